@@ -1,0 +1,97 @@
+"""The measured Earth orientation parameters that astropy-iers-data carries."""
+
+import functools
+from pathlib import Path
+
+import astropy_iers_data
+import erfa
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from geqoe_jax.earth.epoch import Epoch
+from geqoe_jax.earth.series import DAY
+from geqoe_jax.earth.timescales import JD_OF_DAY_ZERO, MJD_OF_DAY_ZERO, tai_minus_utc
+from geqoe_jax.errors import warn
+
+_ORIGIN = Epoch.from_julian(JD_OF_DAY_ZERO, 0.0, "TAI")
+_C04_START = 37665
+
+# Columns of finals2000A.all for x, y, UT1 - UTC, dX and dY.
+_BULLETIN_A = ((18, 27), (37, 46), (58, 68), (97, 106), (116, 125))
+_BULLETIN_B = ((134, 144), (144, 154), (154, 165), (165, 175), (175, 185))
+
+
+def parameters(epoch: Epoch, times: np.ndarray) -> np.ndarray:
+    """Polar motion x and y (rad), UT1 - TAI (s), and dX and dY (rad), along the first axis.
+
+    Outside the table the values at its nearer end are held.
+    """
+    spline = _spline()
+    seconds = np.clip((epoch - _ORIGIN) + times, spline.x[0], spline.x[-1])
+    return np.moveaxis(spline(seconds), -1, 0)
+
+
+def coverage() -> tuple[Epoch, Epoch]:
+    """The first and the last epoch of the table, whose last year is predicted."""
+    nodes = _spline().x
+    return (_ORIGIN + nodes[1]).to("UTC"), (_ORIGIN + nodes[-2]).to("UTC")
+
+
+def warn_if_uncovered(epoch: Epoch, start: float, end: float) -> None:
+    """Give one `GeqoeWarning` if the table does not cover these seconds from `epoch`."""
+    first, last = coverage()
+    late = epoch + end > last
+    if late or epoch + start < first:
+        warn(
+            f"Earth orientation is tabulated from {first.isoformat()[:10]} to "
+            f"{last.isoformat()[:10]}; beyond that its nearest values are held, which can misplace "
+            "the Earth's surface by a few hundred metres for each year."
+            + (" A newer astropy-iers-data has a longer table." if late else "")
+        )
+
+
+@functools.cache
+def _spline() -> CubicSpline:
+    mjd, values = _finals()
+    early = np.loadtxt(
+        astropy_iers_data.IERS_B_FILE,
+        usecols=range(4, 10),
+        max_rows=int(mjd[0]) - _C04_START,
+        skiprows=_comment_lines(astropy_iers_data.IERS_B_FILE),
+    )
+    day = np.concatenate([early[:, 0], mjd]) - MJD_OF_DAY_ZERO
+    values = np.concatenate([early[:, 1:], values * [1, 1, 1, 1e-3, 1e-3]])
+    values *= [erfa.DAS2R, erfa.DAS2R, 1, erfa.DAS2R, erfa.DAS2R]
+    offset, _ = tai_minus_utc(day)
+    values[:, 2] -= offset
+    seconds = day * DAY + offset
+    # One more day at each end brings the slopes to zero, so that holding the values makes no kink.
+    return CubicSpline(
+        np.concatenate([seconds[:1] - DAY, seconds, seconds[-1:] + DAY]),
+        np.pad(values, ((1, 1), (0, 0)), mode="edge"),
+        bc_type="clamped",
+    )
+
+
+def _finals() -> tuple[np.ndarray, np.ndarray]:
+    """The MJDs and rows of finals2000A.all: Bulletin B's final values, or else Bulletin A's."""
+    lines = np.array(Path(astropy_iers_data.IERS_A_FILE).read_bytes().splitlines(), dtype="S187")
+    characters = lines.view(np.uint8).reshape(len(lines), -1)
+
+    def column(start: int, end: int) -> np.ndarray:
+        block = characters[:, start:end]
+        filled = (block > ord(" ")).any(axis=1)
+        numbers = np.full(len(block), np.nan)
+        numbers[filled] = block[filled].view(f"S{end - start}")[:, 0].astype(float)
+        return numbers
+
+    rapid, final = (np.stack([column(*c) for c in b], axis=1) for b in (_BULLETIN_A, _BULLETIN_B))
+    values = np.where(np.isnan(final), rapid, final)
+    known = np.isfinite(values[:, :3]).all(axis=1)
+    # The predictions of dX and dY stop months before the others.
+    return column(7, 15)[known], np.nan_to_num(values[known])
+
+
+def _comment_lines(path: str) -> int:
+    with open(path, "rb") as file:
+        return next(count for count, line in enumerate(file) if not line.startswith(b"#"))
