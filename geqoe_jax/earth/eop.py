@@ -17,8 +17,9 @@ _ORIGIN = Epoch.from_julian(JD_OF_DAY_ZERO, 0.0, "TAI")
 _C04_START = 37665
 
 # Columns of finals2000A.all for x, y, UT1 - UTC, dX and dY.
-_BULLETIN_A = ((18, 27), (37, 46), (58, 68), (97, 106), (116, 125))
-_BULLETIN_B = ((134, 144), (144, 154), (154, 165), (165, 175), (175, 185))
+_BULLETIN_A = np.s_[18:27, 37:46, 58:68, 97:106, 116:125]
+_BULLETIN_B = np.s_[134:144, 144:154, 154:165, 165:175, 175:185]
+_MJD = np.s_[7:15]
 
 
 def parameters(epoch: Epoch, times: np.ndarray) -> np.ndarray:
@@ -78,18 +79,21 @@ def _finals() -> tuple[np.ndarray, np.ndarray]:
     lines = np.array(Path(astropy_iers_data.IERS_A_FILE).read_bytes().splitlines(), dtype="S187")
     characters = lines.view(np.uint8).reshape(len(lines), -1)
 
-    def column(start: int, end: int) -> np.ndarray:
-        block = characters[:, start:end]
-        filled = (block > ord(" ")).any(axis=1)
-        numbers = np.full(len(block), np.nan)
-        numbers[filled] = block[filled].view(f"S{end - start}")[:, 0].astype(float)
-        return numbers
+    def filled(columns: slice) -> np.ndarray:
+        return characters[:, columns].max(axis=1) > ord(" ")
 
-    rapid, final = (np.stack([column(*c) for c in b], axis=1) for b in (_BULLETIN_A, _BULLETIN_B))
-    values = np.where(np.isnan(final), rapid, final)
-    known = np.isfinite(values[:, :3]).all(axis=1)
-    # The predictions of dX and dY stop months before the others.
-    return column(7, 15)[known], np.nan_to_num(values[known])
+    def numbers(rows: np.ndarray, columns: slice) -> np.ndarray:
+        block = characters[rows, columns]
+        return block.view(f"S{block.shape[1]}")[:, 0].astype(float)
+
+    # Blanks stay zero: the predictions of dX and dY stop months before the others.
+    values = np.zeros((len(lines), 5))
+    for index, (rapid, final) in enumerate(zip(_BULLETIN_A, _BULLETIN_B, strict=True)):
+        settled = filled(final)
+        for rows, columns in ((settled, final), (filled(rapid) & ~settled, rapid)):
+            values[rows, index] = numbers(rows, columns)
+    known = filled(_BULLETIN_A[2])
+    return numbers(known, _MJD), values[known]
 
 
 def _comment_lines(path: str) -> int:

@@ -30,7 +30,9 @@ _REALISATION = re.compile(r"(?:ITRF?|IGS|IGB|IGC|SLRF?)(?:(?:19)?(?:8[89]|9\d)|(
 
 # From this day the equation of the equinoxes has two more terms (IAU 1994, resolution C7).
 _EQUINOX_CHANGE = (2450506.5 - J2000) * DAY
+# Precession, nutation and polar motion are slow enough to take their rates over a minute.
 _RATE_STEP = 60.0
+_BIAS = erfa.bp00(J2000, 0.0)[0]
 
 
 def canonical_frame(name: str) -> str:
@@ -51,8 +53,8 @@ def canonical_frame(name: str) -> str:
 def frame_matrix(source: str, target: str, epoch: Epoch, times: Any = 0.0) -> np.ndarray:
     """The matrices, (*times.shape, 6, 6), that take states from `source` to `target`.
 
-    `times` are concrete seconds from `epoch`. Only ITRF has velocity terms: a frame of date counts
-    as inertial. Gives one `GeqoeWarning` if ITRF is needed beyond the table of Earth orientation.
+    `times` are concrete seconds from `epoch`. In every frame the velocity is the rate of change of
+    the position. Gives one `GeqoeWarning` if ITRF is needed beyond the table of Earth orientation.
     """
     source, target = canonical_frame(source), canonical_frame(target)
     shape = seconds_from_j2000(check_epoch(epoch), times).shape
@@ -66,7 +68,7 @@ def frame_matrix(source: str, target: str, epoch: Epoch, times: Any = 0.0) -> np
         if B_rate is not None:
             matrix[:, 3:, :3] = B_rate @ A.mT
         if A_rate is not None:
-            matrix[:, 3:, :3] = -R @ A_rate @ A.mT
+            matrix[:, 3:, :3] -= R @ A_rate @ A.mT
     return matrix.reshape(*shape, 6, 6)
 
 
@@ -106,26 +108,28 @@ def _from_gcrf(frame: str, epoch: Epoch, times: np.ndarray) -> tuple[np.ndarray,
         return np.eye(3), None
     if frame == "ITRF":
         return _to_itrf(epoch, times)
-    R = erfa.bp00(J2000, 0.0)[0]
     if frame == "EME2000":
-        return R, None
+        return _BIAS, None
     tt = seconds_from_j2000(epoch, times)
-    R = erfa.pmat76(J2000, tt / DAY) @ R
+    R, R_next = (_of_date(frame, t, tt >= _EQUINOX_CHANGE) for t in (tt, tt + _RATE_STEP))
+    return R, (R_next - R) / _RATE_STEP
+
+
+def _of_date(frame: str, tt: np.ndarray, since_change: np.ndarray) -> np.ndarray:
+    """The rotation from GCRF to MOD, TOD or TEME: IAU 1976 and 1980, without corrections."""
+    R = erfa.pmat76(J2000, tt / DAY) @ _BIAS
     if frame == "MOD":
-        return R, None
+        return R
     obliquity = erfa.obl80(J2000, tt / DAY)
-    dpsi, deps = interpolate(erfa.nut80, tt)
+    dpsi, deps, equinoxes = interpolate(lambda *jd: (*erfa.nut80(*jd), erfa.eqeq94(*jd)), tt)
     R = erfa.numat(obliquity, dpsi, deps) @ R
     if frame == "TOD":
-        return R, None
-    equinoxes = np.where(
-        tt < _EQUINOX_CHANGE, dpsi * np.cos(obliquity), interpolate(erfa.eqeq94, tt)[0]
-    )
-    return erfa.rz(equinoxes, R), None
+        return R
+    return erfa.rz(np.where(since_change, equinoxes, dpsi * np.cos(obliquity)), R)
 
 
 def _to_itrf(epoch: Epoch, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """W R₃(θ) Q and its derivative. The rate of each factor barely changes in a minute."""
+    """W R₃(θ) Q and its derivative, factor by factor."""
     eop.warn_if_uncovered(epoch, times.min(), times.max())
     Q, angle, W = rotation_factors(epoch, times)
     Q_next, angle_next, W_next = rotation_factors(epoch + _RATE_STEP, times)
