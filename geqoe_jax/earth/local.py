@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from geqoe_jax.earth import stacks
 from geqoe_jax.errors import GeqoeError, StateError, unknown_name
+from geqoe_jax.numerics.inputs import as_parameter, is_concrete
 
 _EARTH_MU = 398600.4415
 
@@ -87,9 +88,8 @@ def _change(
         raise GeqoeError(f"{frame} names frozen axes, but rotating=True. Give one or the other.")
     x, P = stacks.as_states(state), stacks.as_covariances(covariance)
     stacks.check_batches(state=x.shape[:-1], covariance=P.shape[:-2])
-    if np.ndim(mu) or not (isinstance(mu, jax.core.Tracer) or 0 < mu < np.inf):
-        raise GeqoeError(f"mu must be one positive number, in km³/s², got {mu!r:.60}.")
-    if not isinstance(x, jax.core.Tracer):
+    mu = as_parameter(mu, "mu", above=0.0)
+    if is_concrete(x):
         r, v = np.split(np.asarray(x), 2, axis=-1)
         h, r, v = (np.linalg.norm(u, axis=-1) for u in (np.cross(r, v), r, v))
         if (h <= 1e-14 * r * v).any():

@@ -1,17 +1,15 @@
 """The coefficients of a gravity field, and the fields that come with the package."""
 
 import functools
-import operator
 from importlib import resources
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from geqoe_jax.errors import GeqoeError, unknown_name
+from geqoe_jax.numerics.inputs import as_count, as_floats, as_parameter, is_concrete
 
 TIDE_SYSTEMS = ("zero_tide", "tide_free", "mean_tide", "unknown")
 
@@ -52,7 +50,8 @@ class GravityField(eqx.Module):
     ) -> None:
         if tide_system not in TIDE_SYSTEMS:
             raise unknown_name("tide system", tide_system, TIDE_SYSTEMS)
-        self.mu, self.radius = _positive(mu, "mu"), _positive(radius, "radius")
+        self.mu = as_parameter(mu, "mu", above=0.0)
+        self.radius = as_parameter(radius, "radius", above=0.0)
         self.C, self.S = _coefficients(C, "C"), _coefficients(S, "S")
         if self.C.shape != self.S.shape:
             raise GeqoeError(f"C and S must have one shape, got {self.C.shape} and {self.S.shape}.")
@@ -73,7 +72,7 @@ class GravityField(eqx.Module):
 
         Raises `GeqoeError` for a degree or an order beyond the field's.
         """
-        degree = check_degree(degree)
+        degree = as_count(degree, "degree", 0)
         if degree > self.degree:
             raise GeqoeError(
                 f"Degree {degree} is beyond the field {self.name}, which ends at degree "
@@ -81,14 +80,14 @@ class GravityField(eqx.Module):
                 "120, and an ICGEM file gives any other."
             )
         highest = min(degree, self.order)
-        order = highest if order is None else check_degree(order, "order")
+        order = highest if order is None else as_count(order, "order", 0)
         if order > highest:
             raise GeqoeError(
                 f"Order {order} is beyond the field {self.name}, which at degree {degree} ends at "
                 f"order {highest}."
             )
         # NumPy cuts concrete arrays, which spares a compilation for each size.
-        C, S = (_numbers(c, "C and S")[: degree + 1, : order + 1] for c in (self.C, self.S))
+        C, S = (as_floats(c, "C and S")[: degree + 1, : order + 1] for c in (self.C, self.S))
         return GravityField(self.mu, self.radius, C, S, self.name, self.tide_system)
 
     def __repr__(self) -> str:
@@ -106,17 +105,6 @@ def bundled_field(name: str) -> GravityField:
     return GravityField(mu, radius, C, S, key, tide_system)
 
 
-def check_degree(value: Any, what: str = "degree") -> int:
-    """`value` as an int. Raises `GeqoeError` unless it is a whole number, zero or more."""
-    try:
-        number = -1 if isinstance(value, bool) else operator.index(value)
-    except TypeError:
-        number = -1
-    if number < 0:
-        raise GeqoeError(f"The {what} must be an integer, zero or more, got {value!r:.60}.")
-    return number
-
-
 @functools.cache
 def _load(name: str) -> np.ndarray:
     with (resources.files("geqoe_jax.forces") / "data" / f"{name}.txt").open("rb") as file:
@@ -128,33 +116,13 @@ def _load(name: str) -> np.ndarray:
     return coefficients
 
 
-def _numbers(value: Any, what: str) -> Any:
-    """`value` in float64: a NumPy array, checked to be finite, unless it is traced."""
-    try:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-            return jnp.asarray(value, dtype=float)
-        array = np.array(value, dtype=float)
-    except (TypeError, ValueError):
-        raise GeqoeError(f"A field's {what} must be real numbers, got {value!r:.60}.") from None
-    if not np.isfinite(array).all():
-        raise GeqoeError(f"A field's {what} must be finite, but holds NaN or infinity.")
-    return array
-
-
-def _positive(value: Any, what: str) -> Array:
-    number = _numbers(value, what)
-    if number.ndim or (isinstance(number, np.ndarray) and number <= 0):
-        raise GeqoeError(f"A field's {what} must be one positive number, got {value!r:.60}.")
-    return jnp.asarray(number)
-
-
 def _coefficients(value: Any, what: str) -> Array:
-    array = _numbers(value, what)
+    array = as_floats(value, what)
     if array.ndim != 2 or not 0 < array.shape[1] <= array.shape[0]:
         raise GeqoeError(
             f"{what} must have shape (degree + 1, order + 1), with the order at most the degree, "
             f"got {array.shape}."
         )
-    if isinstance(array, np.ndarray) and np.triu(array, 1).any():
+    if is_concrete(array) and (np.abs(np.triu(array, 1)) > 0).any():
         raise GeqoeError(f"{what} has terms of order above their degree. Index it as {what}[n, m].")
-    return jnp.asarray(array)
+    return as_parameter(array, what, array.shape)

@@ -15,8 +15,9 @@ from scipy.special import gammaln
 
 from geqoe_jax.earth.epoch import Epoch, check_epoch
 from geqoe_jax.errors import FileError, warn
-from geqoe_jax.forces.field import TIDE_SYSTEMS, GravityField, check_degree
+from geqoe_jax.forces.field import TIDE_SYSTEMS, GravityField
 from geqoe_jax.io.text import FilePath, parse_float, quote, read_text
+from geqoe_jax.numerics.inputs import as_count
 
 MAX_DEGREE = 2190
 """The highest degree kept. A larger file can be read to a degree up to this."""
@@ -73,7 +74,7 @@ def read_icgem(
     dates the nearest date is used, each with a `GeqoeWarning`. Raises `FileError` for a file that
     is malformed, cut off, lacks a coefficient, or ends below `degree`.
     """
-    degree = None if degree is None else check_degree(degree)
+    degree = None if degree is None else as_count(degree, "degree", 0)
     day = None
     if epoch is not None:
         day = float(sum(check_epoch(epoch).julian("TT"))) - _JD_OF_ORDINAL_ZERO
@@ -256,7 +257,7 @@ def _interval(term: _Term) -> tuple[float, float]:
 
 
 def _evaluate(terms: list[_Term], day: float | None) -> tuple[complex, bool]:
-    """A coefficient on `day`, or else as near to it as the terms reach; and whether they cover it."""
+    """A coefficient on `day`, or as near to it as the terms reach; and whether they cover it."""
     bases = [term for term in terms if term.key == "gfct"]
     if day is None:
         return max(bases, key=_interval).value, False
@@ -310,7 +311,7 @@ def _assemble(header: _Header, values: np.ndarray, path: FilePath) -> GravityFie
             ratio = np.exp((gammaln(n + m + 1) - gammaln(n - m + 1)) / 2)
             values[n, m] *= ratio / np.sqrt(np.where(m, 2, 1) * (2 * n + 1))
         # A field's point mass is its GM alone, so a C00 other than 1 moves into that.
-        C, S = values.real / central, values.imag / central
+        C, S = np.real(values) / central, np.imag(values) / central
     if not (np.isfinite(C).all() and np.isfinite(S).all()):
         raise FileError(path, None, "Some coefficients overflow. Check the header's norm.")
     return GravityField(header.mu * central, header.radius, C, S, header.name, header.tide_system)
