@@ -128,7 +128,8 @@ def _find_in_ephemeris(
             f"{MAX_INTERPOLATION_ERROR:g} km. Start at {segment.stamps[row]} or "
             f"{segment.stamps[row + 1]}.",
         )
-    notes.append(f"The state is interpolated ({method}), to about {error * 1e3:.2g} m.")
+    metres = max(error * 1e3, 1e-6)
+    notes.append(f"The state is interpolated ({method}), to about {metres:.2g} m.")
     return segment, time, state
 
 

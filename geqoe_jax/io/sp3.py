@@ -74,8 +74,9 @@ def read_sp3(text: str, path: str, satellite: str | None) -> Contents:
             raise FileError(path, number, f"{quote(written)} is no line of an SP3 file.")
     if not tracks:
         raise FileError(path, number, "The file ends before its first position.")
-    if not ended and len(epochs) < int(words[6]):
-        cause = f"The file ends without EOF, after {len(epochs)} of its {words[6]} epochs."
+    count = 1 + max(track.epochs[-1] for track in tracks.values())
+    if not ended and count < int(words[6]):
+        cause = f"The file ends without EOF, after {count} of its {words[6]} epochs."
         raise FileError(path, number, f"{cause} It may be cut short.")
 
     name = list(tracks)[choose([(name,) for name in tracks], satellite, path)[0]]
