@@ -1,6 +1,7 @@
-"""The exceptions and the warning. Every message gives the cause and the remedy."""
+"""The exceptions, the warning and the failure codes. Every message gives the cause and the remedy."""
 
 import difflib
+import enum
 import os
 import warnings
 from collections.abc import Iterable
@@ -36,6 +37,57 @@ class FileError(GeqoeError):
 
 class GeqoeWarning(UserWarning):
     """The work goes on, but the result is not quite what was asked for."""
+
+
+class Reason(enum.IntEnum):
+    """Why a result is not `ok`. Under `jit` or `vmap`, and within a cloud, a failure is a value."""
+
+    OK = 0
+    NOT_FINITE = 1
+    UNBOUND = 2
+    RETROGRADE = 3
+    DEGENERATE = 4
+    IMPACT = 5
+    STALLED = 6
+    STEP_LIMIT = 7
+    OUT_OF_SPAN = 8
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy, as a sentence."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Reason.OK: "Nothing failed.",
+    Reason.NOT_FINITE: (
+        "The state, or a force on it, is NaN or infinite. Check the input and the model's terms."
+    ),
+    Reason.UNBOUND: (
+        "The orbit is unbound: its energy is not negative, so it has no elements. "
+        "Give an elliptic orbit, in km and km/s."
+    ),
+    Reason.RETROGRADE: (
+        "The inclination is 180°, where equinoctial elements are singular. "
+        "Use a frame in which the orbit is not retrograde and equatorial."
+    ),
+    Reason.DEGENERATE: (
+        "The orbit has no angular momentum (h² or c² is not positive), so it has no elements. "
+        "Check that the position and the velocity are neither zero nor parallel."
+    ),
+    Reason.IMPACT: (
+        "The orbit has hit the surface of the central body, or starts inside it. "
+        "Check the state (km, from the centre), or ask for earlier times."
+    ),
+    Reason.STALLED: (
+        "The step size shrank to nothing: a force is singular or NaN there, the orbit is "
+        "escaping, or the tolerance is too tight. Check the forces, or loosen the tolerance."
+    ),
+    Reason.STEP_LIMIT: "The integrator ran out of steps. Raise max_steps, or loosen the tolerance.",
+    Reason.OUT_OF_SPAN: (
+        "The time is NaN or outside the model's span. Build the model with a span that covers it."
+    ),
+}
 
 
 def warn(message: str) -> None:

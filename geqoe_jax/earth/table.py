@@ -9,6 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from geqoe_jax.numerics.fence import fence
+
 _DEGREE = 13
 _MIN_SEGMENTS = 16
 
@@ -50,7 +52,7 @@ class Table(eqx.Module):
         value = row[_DEGREE]
         for power in reversed(range(_DEGREE)):
             value = value * s + row[power]
-        return lax.optimization_barrier(value)
+        return fence(value)
 
     def rate(self, t: Float[ArrayLike, ""]) -> Float[Array, "*shape"]:
         """The time derivative at `t`, without autodiff."""
@@ -58,7 +60,7 @@ class Table(eqx.Module):
         value = _DEGREE * row[_DEGREE]
         for power in reversed(range(1, _DEGREE)):
             value = value * s + power * row[power]
-        return lax.optimization_barrier(value * (2 / lax.stop_gradient(self.step)))
+        return fence(value * (2 / lax.stop_gradient(self.step)))
 
     def _locate(self, t: Float[ArrayLike, ""]) -> tuple[Array, Array]:
         """The coefficients of the segment that holds `t`, and the place of `t` in it, -1 to 1."""
@@ -66,6 +68,9 @@ class Table(eqx.Module):
         index = jnp.floor((lax.stop_gradient(t) - table.start) / table.step)
         index = jnp.clip(index, 0.0, table.last)
         row = lax.dynamic_index_in_dim(
-            table.coefficients, index.astype(jnp.int32), keepdims=False, allow_negative_indices=False
+            table.coefficients,
+            index.astype(jnp.int32),
+            keepdims=False,
+            allow_negative_indices=False,
         )
         return row, 2 * (t - (table.start + index * table.step)) / table.step - 1

@@ -1,0 +1,1 @@
+"""Element sets, each a chart of the Cartesian state."""

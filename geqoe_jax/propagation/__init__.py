@@ -1,0 +1,1 @@
+"""Integration of one orbit, a cloud or a catalogue."""

@@ -1,0 +1,1 @@
+"""Distributions, their propagation, and the test of their realism."""

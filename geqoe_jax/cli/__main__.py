@@ -1,0 +1,7 @@
+"""`python -m geqoe_jax.cli`."""
+
+import sys
+
+from geqoe_jax.cli import main
+
+sys.exit(main())

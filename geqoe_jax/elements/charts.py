@@ -1,0 +1,81 @@
+"""The element sets by name. Each is a chart: a pair of pure functions of (model, t, values)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from geqoe_jax.elements import geqoe, j2, keplerian
+from geqoe_jax.elements.geqoe import Potential, State
+from geqoe_jax.errors import unknown_name
+from geqoe_jax.forces.model import Model
+from geqoe_jax.numerics.vec import Scalar, join, split
+
+Map = Callable[[Model, Scalar, State], State]
+
+
+class Chart(NamedTuple):
+    """An element set."""
+
+    title: str
+    from_state: Map
+    to_state: Map
+    angles: tuple[int, ...] = (3,)
+    """The elements that are angles, equal modulo 2π."""
+    potential: Callable[[Model, Scalar], Potential] = lambda model, t: lambda r: jnp.zeros(())
+    """The potential that is built into the elements."""
+
+
+def chart(name: str) -> Chart:
+    """The element set of this name."""
+    if not isinstance(name, str) or name not in CHARTS:
+        raise unknown_name("element set", name, CHARTS)
+    return CHARTS[name]
+
+
+def with_jacobian(
+    function: Map, model: Model, t: Scalar, values: State
+) -> tuple[State, Float[Array, "6 6"]]:
+    """The value of one of a chart's maps, and its Jacobian."""
+    jacobian, value = jax.jacfwd(lambda v: (function(model, t, v),) * 2, has_aux=True)(values)
+    return value, jacobian
+
+
+def _generalized(title: str, potential: Callable[[Model, Scalar], Potential]) -> Chart:
+    return Chart(
+        title,
+        lambda model, t, x: geqoe.from_state(model.mu, potential(model, t), x),
+        lambda model, t, y: geqoe.to_state(model.mu, potential(model, t), y),
+        potential=potential,
+    )
+
+
+def _equinoctial_to_state(model: Model, _: Scalar, elements: State) -> State:
+    shape = geqoe.ellipse(model.mu, *jnp.unstack(elements))
+    return join(shape.position, shape.velocity(shape.c))
+
+
+CHARTS = {
+    "cartesian": Chart("Cartesian", lambda model, t, x: x, lambda model, t, x: x, angles=()),
+    "keplerian": Chart(
+        "Keplerian",
+        lambda model, t, x: keplerian.from_state(model.mu, x),
+        lambda model, t, elements: keplerian.to_state(model.mu, elements),
+        angles=(3, 4, 5),
+    ),
+    "equinoctial": Chart(
+        "EqOE",
+        lambda model, t, x: jnp.stack(geqoe.axis_elements(model.mu, jnp.zeros(()), *split(x))),
+        _equinoctial_to_state,
+    ),
+    "aeqoe": _generalized("AEqOE", Chart._field_defaults["potential"]),
+    "j2eqoe": Chart(
+        "J2EqOE",
+        lambda model, t, x: j2.from_state(model.mu, j2.oblateness(model, t), x),
+        lambda model, t, y: j2.to_state(model.mu, j2.oblateness(model, t), y),
+    ),
+    "geqoe-j2": _generalized("GEqOE(J2)", j2.oblateness),
+    "geqoe": _generalized("GEqOE", lambda model, t: lambda r: model.potential(t, r.array())),
+}

@@ -1,0 +1,159 @@
+"""GEqOE, y = (ν, p1, p2, 𝓛, q1, q2), to and from the Cartesian state. Symbols are the paper's.
+
+No step divides by the eccentricity or by the sine of the inclination.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from geqoe_jax.elements.kepler import eccentric_longitude
+from geqoe_jax.errors import Reason
+from geqoe_jax.numerics.angles import atan2, sincos
+from geqoe_jax.numerics.fence import fence
+from geqoe_jax.numerics.vec import Scalar, Vec, join, split
+
+State = Float[Array, " 6"]
+Potential = Callable[[Vec], Scalar]
+"""U at one instant, as a function of position."""
+
+# 1 + cos i below which an orbit counts as retrograde and equatorial: within 0.03″ of 180°.
+_RETROGRADE = 1e-14
+
+
+class Ellipse(NamedTuple):
+    """The non-osculating ellipse Γ and the place on it: all that the elements fix without U."""
+
+    a: Scalar
+    alpha: Scalar
+    beta: Scalar
+    c: Scalar
+    sin_K: Scalar
+    cos_K: Scalar
+    r: Scalar
+    u: Scalar
+    X: Scalar
+    Y: Scalar
+    e_r: Vec
+    e_f: Vec
+
+    @property
+    def position(self) -> Vec:
+        return self.e_r * self.r
+
+    def angular_momentum(self, U: Scalar) -> Scalar:
+        """h, from c² = h² + 2 U r² (Eq. 3)."""
+        return jnp.sqrt(self.c * self.c - 2 * self.r * self.r * U)
+
+    def velocity(self, h: Scalar) -> Vec:
+        return self.e_r * self.u + self.e_f * (h / self.r)
+
+
+def basis(q1: Scalar, q2: Scalar) -> tuple[Vec, Vec]:
+    """The equinoctial axes eX and eY."""
+    k = 1 + q1 * q1 + q2 * q2
+    e_X = Vec(1 - q1 * q1 + q2 * q2, 2 * q1 * q2, -2 * q1) / k
+    e_Y = Vec(2 * q1 * q2, 1 + q1 * q1 - q2 * q2, 2 * q2) / k
+    return e_X, e_Y
+
+
+def semi_major_axis(mu: Scalar, nu: Scalar) -> Scalar:
+    """a, from the mean motion."""
+    return jnp.cbrt(mu / (nu * nu))
+
+
+def mean_motion(mu: Scalar, a: Scalar) -> Scalar:
+    """ν, from the semi-major axis."""
+    return jnp.sqrt(mu / a) / a
+
+
+def ellipse(
+    mu: Scalar, a: Scalar, p1: Scalar, p2: Scalar, L: Scalar, q1: Scalar, q2: Scalar
+) -> Ellipse:
+    """The geometry of the elements, given with the semi-major axis in place of ν."""
+    sin_K, cos_K = sincos(eccentric_longitude(L, p1, p2))
+    beta = jnp.sqrt(1 - p1 * p1 - p2 * p2)
+    alpha = 1 / (1 + beta)
+    root = jnp.sqrt(mu * a)
+    r = a * (1 - p1 * sin_K - p2 * cos_K)
+    u = root * (p2 * sin_K - p1 * cos_K) / r
+    X = a * (alpha * p1 * p2 * sin_K + (1 - alpha * p1 * p1) * cos_K - p2)
+    Y = a * (alpha * p1 * p2 * cos_K + (1 - alpha * p2 * p2) * sin_K - p1)
+    r, X, Y = fence((r, X, Y))
+    e_X, e_Y = basis(q1, q2)
+    e_r, e_f = fence(((e_X * X + e_Y * Y) / r, (e_Y * X - e_X * Y) / r))
+    return Ellipse(a, alpha, beta, root * beta, sin_K, cos_K, r, u, X, Y, e_r, e_f)
+
+
+def to_state(mu: Scalar, potential: Potential, y: State) -> State:
+    """The Cartesian state that has the elements `y`."""
+    nu, *rest = jnp.unstack(y)
+    shape = ellipse(mu, semi_major_axis(mu, nu), *rest)
+    h = shape.angular_momentum(potential(shape.position))
+    return join(shape.position, shape.velocity(h))
+
+
+def from_state(mu: Scalar, potential: Potential, x: State) -> State:
+    """The elements of the Cartesian state `x`, with 𝓛 between about -π and π."""
+    position, velocity = split(x)
+    a, *rest = axis_elements(mu, potential(position), position, velocity)
+    return jnp.stack([mean_motion(mu, a), *rest])
+
+
+def axis_elements(mu: Scalar, U: Scalar, position: Vec, velocity: Vec) -> tuple[Scalar, ...]:
+    """(a, p1, p2, 𝓛, q1, q2) of a state at which the potential is `U`."""
+    r = position.norm()
+    u = (position @ velocity) / r
+    H = position.cross(velocity)
+    a = -mu / (velocity @ velocity - 2 * mu / r + 2 * U)
+    c = jnp.sqrt(H @ H + 2 * r * r * U)
+    w = jnp.sqrt(mu / a)
+
+    lift = _lift(H)
+    q1, q2 = H.x / lift, -H.y / lift
+    e_X, e_Y = basis(q1, q2)
+    cos_L, sin_L = (position @ e_X) / r, (position @ e_Y) / r
+
+    g_cos, g_sin = c * c / (mu * r) - 1, c * u / mu
+    p1 = g_cos * sin_L - g_sin * cos_L
+    p2 = g_cos * cos_L + g_sin * sin_L
+    along, across = mu + c * w - r * u * u, u * (c + w * r)
+    S, C = fence((along * sin_L - across * cos_L, along * cos_L + across * sin_L))
+    L = atan2(S, C) + (C * p1 - S * p2) / (mu + c * w)
+    return fence((a, p1, p2, L, q1, q2))
+
+
+def diagnose(mu: Scalar, U: Scalar, x: State) -> Int[Array, ""]:
+    """The `Reason` why the state `x`, at which the potential is `U`, has no elements, or zero."""
+    position, velocity = split(x)
+    r, H = position.norm(), position.cross(velocity)
+    return jnp.select(
+        [
+            ~jnp.all(jnp.isfinite(x)),
+            r == 0,
+            ~jnp.isfinite(U),
+            velocity @ velocity / 2 - mu / r + U >= 0,
+            (H @ H <= 1e-20 * mu * r) | (H @ H + 2 * r * r * U <= 0),
+            _lift(H) < _RETROGRADE * H.norm(),
+        ],
+        [
+            int(reason)
+            for reason in (
+                Reason.NOT_FINITE,
+                Reason.DEGENERATE,
+                Reason.NOT_FINITE,
+                Reason.UNBOUND,
+                Reason.DEGENERATE,
+                Reason.RETROGRADE,
+            )
+        ],
+        0,
+    )
+
+
+def _lift(H: Vec) -> Scalar:
+    """h (1 + cos i), without cancellation on a retrograde orbit."""
+    retrograde, h = H.z < 0, H.norm()
+    return jnp.where(retrograde, (H.x * H.x + H.y * H.y) / (h + jnp.abs(H.z)), h + H.z)

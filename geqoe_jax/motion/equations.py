@@ -1,0 +1,79 @@
+"""The equations of motion of the GEqOE, as the paper prints them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from geqoe_jax.elements.convert import broadcast, check_elements, over_rows
+from geqoe_jax.elements.geqoe import State, ellipse, semi_major_axis
+from geqoe_jax.errors import Reason, StateError
+from geqoe_jax.forces.model import Model, as_times, other_forces, potential_partials, prepared
+from geqoe_jax.numerics.fence import fence
+from geqoe_jax.numerics.inputs import as_floats, is_concrete
+from geqoe_jax.numerics.vec import Scalar
+
+
+def element_rates(model: Model, t: Scalar, y: State) -> State:
+    """f(y, t), the time derivatives of (ν, p1, p2, 𝓛, q1, q2)."""
+    mu = model.mu
+    nu, p1, p2, L, q1, q2 = jnp.unstack(y)
+    shape = ellipse(mu, semi_major_axis(mu, nu), p1, p2, L, q1, q2)
+    a, alpha, _, c, _, _, r, u, X, Y, e_r, e_f = shape
+
+    U, gradient, U_t = potential_partials(model, t, shape.position)
+    h = shape.angular_momentum(U)
+    P = fence(other_forces(model, t, shape.position, shape.velocity(h)))
+    F = P - gradient
+    F_r, F_h = F @ e_r, F @ e_r.cross(e_f)
+
+    E_dot = U_t + u * (P @ e_r) + h / r * (P @ e_f)
+    S = 2 * U - r * F_r
+    E_dot, S, F_h = fence((E_dot, S, F_h))
+    rho = c * c / mu
+    gamma = X * q1 - Y * q2
+    turn = (h - c) / r**2 - gamma / h * F_h
+    k = 1 + q1**2 + q2**2
+
+    nu_dot = -3 / jnp.sqrt(mu * a) * E_dot  # (ν / μ²)^(1/3) = 1 / √(μ a)
+    p1_dot = p2 * turn + (X / a + 2 * p2) / c * S + (Y * (r + rho) + r**2 * p1) / c**2 * E_dot
+    p2_dot = -p1 * turn - (Y / a + 2 * p1) / c * S + (X * (r + rho) + r**2 * p2) / c**2 * E_dot
+    L_dot = (
+        nu
+        + turn
+        + (1 / alpha + alpha * (1 - r / a)) / c * S
+        + r * u * alpha / (mu * c) * (r + rho) * E_dot
+    )
+    q1_dot = Y / (2 * h) * F_h * k
+    q2_dot = X / (2 * h) * F_h * k
+    return jnp.stack([nu_dot, p1_dot, p2_dot, L_dot, q1_dot, q2_dot])
+
+
+def rates(model: Model, t: ArrayLike, y: Any) -> Float[Array, "... 6"]:
+    """The time derivatives of the GEqOE `y`, of shape (..., 6), at `t` seconds.
+
+    Raises:
+        StateError: if `y` is no bound orbit, or a force is not finite there.
+        SpanError: if `t` is outside the model's span.
+    """
+    return at_elements(element_rates, model, t, y)
+
+
+def at_elements(function: Callable, model: Model, t: ArrayLike, y: Any) -> Array:
+    """function(model, t, y) for each row of `y`, compiled, with known input and output checked."""
+    t, y = as_times(model, t, "t"), as_floats(y, "y", (..., 6), precious=True)
+    if is_concrete(y):
+        check_elements(np.asarray(y), "geqoe")
+    result = _at_elements(function, model, *broadcast(t, y))
+    if is_concrete(result) and not np.all(np.isfinite(result)):
+        raise StateError(Reason.NOT_FINITE.message)
+    return result
+
+
+@eqx.filter_jit
+def _at_elements(function: Callable, model: Model, t: Array, y: Array) -> Array:
+    model = prepared(model)
+    return over_rows(lambda t, y: function(model, t, y), t, y)

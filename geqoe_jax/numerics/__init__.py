@@ -1,0 +1,1 @@
+"""General numerical tools, with no orbital mechanics in them."""

@@ -1,0 +1,144 @@
+"""One orbit, and its transition matrix."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from geqoe_jax.elements.charts import CHARTS, with_jacobian
+from geqoe_jax.elements.convert import screen, state_error, to_geqoe
+from geqoe_jax.elements.geqoe import State, semi_major_axis
+from geqoe_jax.errors import Reason, unknown_name
+from geqoe_jax.forces.model import Model, as_times, prepared
+from geqoe_jax.motion.equations import element_rates
+from geqoe_jax.numerics.angles import wrap
+from geqoe_jax.numerics.inputs import as_floats, is_concrete
+from geqoe_jax.numerics.vec import Scalar
+from geqoe_jax.propagation.driver import integrate
+from geqoe_jax.propagation.method import MAX_STEPS, Method, as_method
+from geqoe_jax.propagation.picard import Picard
+from geqoe_jax.propagation.results import Orbit, nan_unless, warn_of_failures
+from geqoe_jax.propagation.single import InCartesian, InElements
+
+TOLERANCE = 1e-12
+
+_EQUATIONS = ("geqoe", "cartesian")
+_JACOBIANS = {"autodiff": None}
+
+
+def propagate(
+    model: Model,
+    x0: Any,
+    times: Any,
+    stm: bool = False,
+    *,
+    tolerance: ArrayLike = TOLERANCE,
+    solver: diffrax.AbstractSolver | None = None,
+    step: ArrayLike | None = None,
+    equations: str = "geqoe",
+    jacobian: str = "autodiff",
+    max_steps: int = MAX_STEPS,
+) -> Orbit:
+    """Propagate the state `x0`, at t = 0, to the `times`.
+
+    Every JAX transformation works on it, in any nesting, with respect to `x0`, `times` and every
+    number in the model.
+
+    Args:
+        model: the forces.
+        x0: (6,) inertial position and velocity, in km and km/s.
+        times: (T,) seconds from the epoch: of either sign, in any order, repeats allowed.
+        stm: also integrate the variational equations, under the same error control.
+        tolerance: the relative error allowed in a step.
+        solver: any diffrax solver. The default is Picard-Chebyshev iteration.
+        step: a fixed step in seconds, in place of error control. The paper's is `RK4()` at 60.
+        equations: "geqoe", the paper's, or "cartesian", Newton's.
+        jacobian: how the GEqOE equations get ∂f/∂y: by "autodiff", or the paper's "analytic".
+        max_steps: the most steps on each side of the epoch.
+
+    Returns:
+        The orbit. From a failure on the way, such as an impact, `ok` is false and the values are
+        NaN, with a warning.
+
+    Raises:
+        StateError: if `x0` is not finite, not bound, inside the body, or has i = 180°.
+        SpanError: if a time is outside the model's span. Under `jit` or `vmap`, both are
+            failures instead.
+    """
+    if equations not in _EQUATIONS:
+        raise unknown_name("equations", equations, _EQUATIONS)
+    if jacobian not in _JACOBIANS:
+        raise unknown_name("Jacobian", jacobian, _JACOBIANS)
+    times = as_output_times(model, times)
+    x0 = as_floats(x0, "x0", (6,), precious=True)
+    method = as_method(Picard, solver, tolerance, step, max_steps)
+    check_start(model, x0)
+    orbit, start = _propagate(model, x0, times, method, bool(stm), equations, jacobian)
+    if is_concrete(start) and int(start):
+        raise state_error(model, start, x0)
+    warn_of_failures(orbit)
+    return orbit
+
+
+def as_output_times(model: Model, times: Any) -> Float[Array, " T"]:
+    """The times as a vector. A single one counts as a vector of one."""
+    times = as_times(model, times)
+    return as_floats(times.reshape(1) if times.ndim == 0 else times, "times", ("T",))
+
+
+def check_start(model: Model, x0: State) -> None:
+    """Raise for a known state that is plainly bad, before anything long is compiled."""
+    if not is_concrete(x0, model.mu, model.radius):
+        return
+    x = np.asarray(x0)
+    r, v, H = np.linalg.norm(x[:3]), np.linalg.norm(x[3:]), np.cross(x[:3], x[3:])
+    if not (r * v * v < 2 * float(model.mu) and H[2] > -0.999999 * np.linalg.norm(H)):
+        to_geqoe(model, 0.0, x)
+    if r < float(model.radius):
+        raise state_error(model, int(Reason.IMPACT), x)
+
+
+@eqx.filter_jit
+def _propagate(
+    model: Model, x0: State, times: Array, method: Method, stm: bool, equations: str, jacobian: str
+) -> tuple[Orbit, Array]:
+    model, geqoe, zero = prepared(model), CHARTS["geqoe"], jnp.zeros(())
+    x0, start = screen(model, zero, x0, "geqoe")
+    y0, to_elements = with_jacobian(geqoe.from_state, model, zero, x0)
+    nu = lax.stop_gradient(y0[0])
+
+    if equations == "geqoe":
+        system = InElements(
+            model, jnp.ones(6).at[0].set(nu), stm, element_rates, _JACOBIANS[jacobian]
+        )
+        initial = y0
+    else:
+        a = semi_major_axis(lax.stop_gradient(model.mu), nu)
+        system = InCartesian(model, jnp.stack([a] * 3 + [a * nu] * 3 + [1.0]), stm)
+        initial = jnp.append(x0, lax.stop_gradient(y0[3]))
+    solution, reason = integrate(system, method, system.start(initial), start, times)
+
+    def finish(t: Scalar, solution: Any) -> tuple:
+        values, Phi = system.unscaled(solution)
+        if equations == "geqoe":
+            if Phi is None:
+                return geqoe.to_state(model, t, values), values, None, None
+            x, to_state = with_jacobian(geqoe.to_state, model, t, values)
+            return x, values, Phi, to_state @ Phi @ to_elements
+        y, onwards = with_jacobian(geqoe.from_state, model, t, values[:6])
+        turns = lax.stop_gradient(values[6] + wrap(y[3] - values[6]) - y[3])
+        y = y.at[3].add(2 * np.pi * jnp.round(turns / (2 * np.pi)))
+        if Phi is None:
+            return values[:6], y, None, None
+        to_state = with_jacobian(geqoe.to_state, model, zero, y0)[1]
+        return values[:6], y, onwards @ Phi[:6, :6] @ to_state, Phi[:6, :6]
+
+    results = jax.vmap(finish)(jnp.where(reason == 0, times, 0.0), solution)
+    finite = jnp.all(jnp.isfinite(results[0] + results[1]), axis=1)
+    reason = jnp.where((reason == 0) & ~finite, int(Reason.NOT_FINITE), reason)
+    return Orbit(times, *(nan_unless(reason == 0, x) for x in results), reason), start

@@ -1,0 +1,102 @@
+"""What a propagation returns."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from geqoe_jax.errors import Reason, warn
+from geqoe_jax.numerics.inputs import is_concrete
+
+
+class AbstractResult(eqx.Module):
+    """Values at times, any of which may have failed. A failed value is NaN."""
+
+    times: eqx.AbstractVar[Float[Array, " T"]]
+    reason: eqx.AbstractVar[Int[Array, " T *N"]]
+
+    @property
+    def ok(self) -> Bool[Array, " T *N"]:
+        """Where nothing has failed."""
+        return self.reason == 0
+
+    def explain(self) -> str:
+        """What failed, from when, and what to do about it. Empty if nothing did."""
+        reasons = np.asarray(self.reason).reshape(len(self.times), -1 if len(self.times) else 0)
+        lines = []
+        for code in np.unique(reasons[reasons != 0]):
+            failed = reasons == code
+            first = min(np.asarray(self.times)[failed.any(axis=1)], key=abs)
+            who = f"{failed.any(axis=0).sum()} of {reasons.shape[1]} orbits"
+            who = who if self.reason.ndim > 1 else "The orbit"
+            lines.append(f"{who} failed by t = {first:.9g} s. {Reason(code).message}")
+        return "\n".join(lines)
+
+    def _summary(self, what: str) -> str:
+        if not is_concrete(self) or np.ndim(self.times) != 1 or self.reason is None:
+            return eqx.tree_pformat(self)
+        times = np.asarray(self.times)
+        span = f" from {times.min():.9g} to {times.max():.9g} s" if len(times) else ""
+        return f"{what} at {len(times)} times{span}\n{self.explain()}".strip()
+
+
+class Orbit(AbstractResult):
+    """One orbit at T times.
+
+    Attributes:
+        times: (T,) seconds from the epoch, as they were asked for.
+        states: (T, 6) position and velocity, in km and km/s.
+        elements: (T, 6) GEqOE. 𝓛 is continuous, never wrapped.
+        stm: (T, 6, 6) the transition matrix ∂y(t)/∂y(0) of the GEqOE, or None.
+        cartesian_stm: (T, 6, 6) ∂x(t)/∂x(0), or None.
+        reason: (T,) a `Reason` for each time: zero where `ok`.
+    """
+
+    times: Float[Array, " T"]
+    states: Float[Array, "T 6"]
+    elements: Float[Array, "T 6"]
+    stm: Float[Array, "T 6 6"] | None
+    cartesian_stm: Float[Array, "T 6 6"] | None
+    reason: Int[Array, " T"]
+
+    def __repr__(self) -> str:
+        return self._summary("Orbit" if self.stm is None else "Orbit with its transition matrix")
+
+
+class Cloud(AbstractResult):
+    """N orbits at T times.
+
+    Attributes:
+        times: (T,) seconds from the epoch, as they were asked for.
+        states: (T, N, 6) positions and velocities, in km and km/s.
+        cartesian_stm: (T, N, 6, 6) ∂x(t)/∂x(0) of each orbit, or None.
+        covariances: (T, N, 6, 6) Cartesian covariances of a catalogue, or None.
+        reason: (T, N) a `Reason` for each time and orbit: zero where `ok`.
+    """
+
+    times: Float[Array, " T"]
+    states: Float[Array, "T N 6"]
+    cartesian_stm: Float[Array, "T N 6 6"] | None
+    covariances: Float[Array, "T N 6 6"] | None
+    reason: Int[Array, "T N"]
+
+    def __repr__(self) -> str:
+        return self._summary(f"Cloud of {np.shape(self.reason)[-1:]} orbits".translate(_NO_TUPLE))
+
+
+_NO_TUPLE = str.maketrans("", "", "(,)")
+
+
+def nan_unless(ok: Array, values: Any) -> Any:
+    """NaN where `ok`, which spans the leading axes, is false. No gradient passes through there."""
+    if values is None:
+        return None
+    return jnp.where(jnp.expand_dims(ok, range(ok.ndim, values.ndim)), values, jnp.nan)
+
+
+def warn_of_failures(result: AbstractResult) -> None:
+    """A known result never holds a NaN in silence."""
+    if is_concrete(result.reason, result.times) and np.any(np.asarray(result.reason)):
+        warn(result.explain())
