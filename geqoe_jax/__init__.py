@@ -26,7 +26,11 @@ _NAMES = {
     "forces.third_body": "ThirdBody",
     "forces.thrust": "TangentialThrust",
     "elements.convert": "convert from_keplerian to_cartesian to_geqoe",
+    "motion.analytic.jacobian": "analytic_jacobian",
+    "motion.check": "check_jacobian",
     "motion.equations": "rates",
+    "motion.report": "JacobianReport WrongEntry",
+    "propagation.cloud": "propagate_cloud",
     "propagation.method": "RK4",
     "propagation.orbit": "propagate",
     "propagation.results": "Cloud Orbit",
@@ -34,7 +38,15 @@ _NAMES = {
     "io.orbit_file": "OrbitFile read_orbit",
     "io.records": "InitialOrbit PlannedManoeuvre Spacecraft",
     "io.write": "write_oem write_opm",
-    "scenarios": "earth_model",
+    "forces.manoeuvres": "Burn Impulse",
+    "propagation.nominal": "with_nominal_thrust",
+    "uncertainty.forecast": "Forecast",
+    "uncertainty.gaussian": "Gaussian",
+    "uncertainty.grid": "anomaly_grid",
+    "uncertainty.propagate": "propagate_uncertainty",
+    "uncertainty.realism": "realism",
+    "uncertainty.report": "RealismReport",
+    "scenarios": "earth_model paper_case",
 }
 _MODULES = {name: module for module, names in _NAMES.items() for name in names.split()}
 

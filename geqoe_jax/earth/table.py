@@ -16,6 +16,7 @@ _MIN_SEGMENTS = 16
 
 # Chebyshev-Lobatto points include both ends, so neighbouring segments meet.
 _NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
+_POWERS = np.arange(_DEGREE + 1)
 
 
 class Table(eqx.Module):
@@ -49,18 +50,13 @@ class Table(eqx.Module):
     def __call__(self, t: Float[ArrayLike, ""]) -> Float[Array, "*shape"]:
         """The value at time `t`. Outside the table, the nearest polynomial is continued."""
         row, s = self._locate(t)
-        value = row[_DEGREE]
-        for power in reversed(range(_DEGREE)):
-            value = value * s + row[power]
-        return fence(value)
+        return _weigh(row, _powers(s, _POWERS))
 
     def rate(self, t: Float[ArrayLike, ""]) -> Float[Array, "*shape"]:
         """The time derivative at `t`, without autodiff."""
         row, s = self._locate(t)
-        value = _DEGREE * row[_DEGREE]
-        for power in reversed(range(1, _DEGREE)):
-            value = value * s + power * row[power]
-        return fence(value * (2 / lax.stop_gradient(self.step)))
+        slopes = _powers(s, np.maximum(_POWERS - 1, 0)) * _POWERS
+        return _weigh(row, slopes * (2 / lax.stop_gradient(self.step)))
 
     def _locate(self, t: Float[ArrayLike, ""]) -> tuple[Array, Array]:
         """The coefficients of the segment that holds `t`, and the place of `t` in it, -1 to 1."""
@@ -74,3 +70,16 @@ class Table(eqx.Module):
             allow_negative_indices=False,
         )
         return row, 2 * (t - (table.start + index * table.step)) / table.step - 1
+
+
+def _powers(s: Array, exponents: np.ndarray) -> Array:
+    """s to each of the `exponents`, by squaring."""
+    powers = jnp.where(exponents & 1 == 1, s, 1.0)
+    for bit in range(1, _DEGREE.bit_length()):
+        s = s * s
+        powers = powers * jnp.where(exponents >> bit & 1 == 1, s, 1.0)
+    return powers
+
+
+def _weigh(row: Array, weights: Array) -> Array:
+    return fence(jnp.sum(row * lax.broadcast_in_dim(weights, row.shape, (0,)), axis=0))

@@ -16,6 +16,11 @@ from geqoe_jax.numerics.vec import Scalar, join, split
 Map = Callable[[Model, Scalar, State], State]
 
 
+def no_potential(model: Model, t: Scalar) -> Potential:
+    """U = 0."""
+    return lambda _: jnp.zeros(())
+
+
 class Chart(NamedTuple):
     """An element set."""
 
@@ -24,7 +29,7 @@ class Chart(NamedTuple):
     to_state: Map
     angles: tuple[int, ...] = (3,)
     """The elements that are angles, equal modulo 2π."""
-    potential: Callable[[Model, Scalar], Potential] = lambda model, t: lambda r: jnp.zeros(())
+    potential: Callable[[Model, Scalar], Potential] = no_potential
     """The potential that is built into the elements."""
 
 
@@ -70,7 +75,7 @@ CHARTS = {
         lambda model, t, x: jnp.stack(geqoe.axis_elements(model.mu, jnp.zeros(()), *split(x))),
         _equinoctial_to_state,
     ),
-    "aeqoe": _generalized("AEqOE", Chart._field_defaults["potential"]),
+    "aeqoe": _generalized("AEqOE", no_potential),
     "j2eqoe": Chart(
         "J2EqOE",
         lambda model, t, x: j2.from_state(model.mu, j2.oblateness(model, t), x),

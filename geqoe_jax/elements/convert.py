@@ -3,16 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
-from geqoe_jax.elements.charts import chart
-from geqoe_jax.elements.geqoe import State, diagnose
+from geqoe_jax.elements.charts import chart, no_potential
+from geqoe_jax.elements.geqoe import State, diagnose, from_state
 from geqoe_jax.errors import GeqoeError, Reason, StateError
 from geqoe_jax.forces.model import Model, as_times, in_span, prepared
+from geqoe_jax.numerics.compiled import compiled
+from geqoe_jax.numerics.fence import fence
 from geqoe_jax.numerics.inputs import as_floats, is_concrete
 from geqoe_jax.numerics.vec import Scalar, Vec
 
@@ -87,11 +88,16 @@ def stand_in(model: Model) -> State:
     return jnp.array([0.6, 0.0, 0.8, 0.0, 0.0, 0.0]) * r + jnp.eye(6)[4] * 1.1 * jnp.sqrt(mu / r)
 
 
-def screen(model: Model, t: Scalar, x: State, elements: str) -> tuple[State, Int[Array, ""]]:
-    """The state, or a stand-in if it has no such elements; and the `Reason`."""
-    U = chart(elements).potential(model, t)(Vec.of(x))
-    reason = diagnose(model.mu, U, x)
-    return jnp.where(reason == 0, x, stand_in(model)), reason
+def screened(model: Model, t: Scalar, x: State, target: str) -> tuple[State, tuple[State, Array]]:
+    """The elements of any `x`; the state that they belong to, and a `Reason` if that is a stand-in."""
+    harmless, to = stand_in(model), chart(target)
+    usable = jnp.all(jnp.isfinite(x)) & jnp.any(x[:3] != 0)
+    U = to.potential(model, t)(Vec.of(jnp.where(usable, x, harmless)))
+    reason = fence(diagnose(model.mu, U, x))
+    x, U = jnp.where(reason == 0, x, harmless), jnp.where(reason == 0, U, 0.0)
+    if to.potential is no_potential:
+        return to.from_state(model, t, x), (x, reason)
+    return from_state(model.mu, lambda _: U, x), (x, reason)
 
 
 def safe_to_state(model: Model, t: Scalar, values: State, source: str) -> tuple[State, Array]:
@@ -150,7 +156,7 @@ def _elliptic(values: Any, source: str) -> Any:
     return (values[..., 0] > 0) & (square < 1) & signed
 
 
-@eqx.filter_jit
+@compiled
 def _convert(model: Model, t: Array, values: Array, source: str, target: str) -> tuple:
     model = prepared(model)
 
@@ -160,8 +166,7 @@ def _convert(model: Model, t: Array, values: Array, source: str, target: str) ->
         x, reason = safe_to_state(model, t, values, source)
         result = values if source == target else x
         if target not in (source, "cartesian"):
-            safe, unfit = screen(model, t, x, target)
-            result = chart(target).from_state(model, t, safe)
+            result, (_, unfit) = screened(model, t, x, target)
             unfit = jnp.where(jnp.all(jnp.isfinite(result)), unfit, int(Reason.DEGENERATE))
             reason = jnp.where(reason == 0, unfit, reason)
         reason = jnp.where(timely, reason, int(Reason.OUT_OF_SPAN))

@@ -21,7 +21,7 @@ from geqoe_jax.numerics.vec import Scalar, Vec
 
 Coefficients = Float[Array, "degrees orders"]
 
-_DEGREES_A_PASS = 3
+_DEGREES_A_PASS = 1
 
 
 @functools.cache

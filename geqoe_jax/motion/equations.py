@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -12,6 +11,7 @@ from geqoe_jax.elements.convert import broadcast, check_elements, over_rows
 from geqoe_jax.elements.geqoe import State, ellipse, semi_major_axis
 from geqoe_jax.errors import Reason, StateError
 from geqoe_jax.forces.model import Model, as_times, other_forces, potential_partials, prepared
+from geqoe_jax.numerics.compiled import compiled
 from geqoe_jax.numerics.fence import fence
 from geqoe_jax.numerics.inputs import as_floats, is_concrete
 from geqoe_jax.numerics.vec import Scalar
@@ -73,7 +73,7 @@ def at_elements(function: Callable, model: Model, t: ArrayLike, y: Any) -> Array
     return result
 
 
-@eqx.filter_jit
+@compiled
 def _at_elements(function: Callable, model: Model, t: Array, y: Array) -> Array:
     model = prepared(model)
     return over_rows(lambda t, y: function(model, t, y), t, y)

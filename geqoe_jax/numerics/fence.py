@@ -16,6 +16,9 @@ from jaxtyping import Array
 
 T = TypeVar("T")
 
+WIDE = 100
+"""From this many entries on, an array is worth compile time for the sake of speed."""
+
 
 def fence(tree: T) -> T:
     """The identity, but each leaf is computed once and stored."""

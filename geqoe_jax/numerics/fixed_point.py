@@ -4,10 +4,14 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
+
+from geqoe_jax.numerics.closures import hoist
 
 T = TypeVar("T")
 
@@ -19,27 +23,44 @@ def fixed_point(
 
     Returns the solution and its last change, by which the caller can tell that it converged.
     """
-    function = jax.jit(function)  # traced once for the residual and the iteration
+    pure, constants, _ = hoist(function, guess)
+    return _solve(pure, max_iterations, constants, *lax.stop_gradient((guess, tolerance)))
 
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _solve(function: Callable, limit: int, constants: list, guess: T, tolerance: T) -> tuple[T, T]:
     def unsettled(_: T, change: T) -> Array:
         return _largest(jax.tree.map(jnp.divide, change, tolerance)) > 1
 
-    def unsettled_linear(x: T, change: T) -> Array:
-        return _largest(change) > 1e-14 * _largest(x)
+    return _iterate(lambda x: function(constants, x), guess, unsettled, limit)
 
-    def solve_linear(matvec: Callable[[T], T], b: T) -> T:
-        def improve(x: T) -> T:
-            return jax.tree.map(lambda x, b, ax: x + (b - ax), x, b, matvec(x))
 
-        return _iterate(improve, b, unsettled_linear, max_iterations)[0]
+def _implicit(function: Callable, limit: int, primals: tuple, tangents: tuple) -> tuple:
+    """dx = b + J dx, where J = ∂function/∂x and b is the change of `function` at fixed x."""
+    x, change = _solve(function, limit, *primals)
+    moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents[0]]
+    moved, fixed = eqx.partition(primals[0], moving)
+    _, J = jax.linearize(lambda x: function(primals[0], x), x)
 
-    return lax.custom_root(
-        lambda x: jax.tree.map(jnp.subtract, x, function(x)),
-        guess,
-        lambda _, guess: _iterate(function, guess, unsettled, max_iterations),
-        lambda matvec, b: lax.custom_linear_solve(matvec, b, solve_linear, solve_linear),
-        has_aux=True,
-    )
+    def matvec(dx: T) -> T:
+        return jax.tree.map(jnp.subtract, dx, J(dx))
+
+    def solve(matvec: Callable[[T], T], b: T) -> T:
+        def improve(dx: T) -> T:
+            return jax.tree.map(lambda dx, b, image: dx + (b - image), dx, b, matvec(dx))
+
+        def unsettled(dx: T, change: T) -> Array:
+            return _largest(change) > 1e-14 * _largest(dx)
+
+        return _iterate(improve, b, unsettled, limit)[0]
+
+    motion = eqx.filter(tangents[0], moving)
+    b = jax.jvp(lambda moved: function(eqx.combine(moved, fixed), x), (moved,), (motion,))[1]
+    dx = lax.custom_linear_solve(matvec, b, solve, solve)
+    return (x, change), (dx, jax.tree.map(jnp.zeros_like, change))
+
+
+_solve.defjvp(_implicit, symbolic_zeros=True)
 
 
 def _largest(tree: Any) -> Array:

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from geqoe_jax.numerics import both_modes
+from geqoe_jax.numerics.closures import hoist
 
 _CHECKPOINTS = 128
 
@@ -37,31 +38,32 @@ def sweep(
     state: Any,
     memory: Any,
     rows: Int[Array, " outputs"],
-) -> tuple[Any, Any]:
+) -> tuple[Any, Any, tuple[Any, Any]]:
     """Repeat step(state, memory) -> (state, piece, verdict) until the verdict says it is finished.
 
     The new state is kept if the step is accepted, and emit(piece, i) is then written to row
-    `rows[i]` for each output i that it covers. Returns the outputs and the last memory.
+    `rows[i]` for each output i that it covers. Returns the outputs; the last memory; and the state
+    and memory from which the last step began, which have no derivative.
     """
     zero = jnp.zeros((), int)
-    pure_step, step_constants, (_, piece, _) = _hoist(step, state, memory)
-    pure_emit, emit_constants, output = _hoist(emit, piece, zero)
+    pure_step, step_constants, (_, piece, _) = hoist(step, state, memory)
+    pure_emit, emit_constants, output = hoist(emit, piece, zero)
     loop = _Loop(pure_step, pure_emit, output)
     verdict = Verdict(jnp.array(False), zero, zero, jnp.array(True), memory)
     inputs = _Inputs(state, (step_constants, emit_constants), verdict, rows)
     args, structure = jax.tree.flatten(inputs)
 
     def run(args: both_modes.Arrays) -> tuple:
-        outputs, memory = loop.run(jax.tree.unflatten(structure, args))
-        return jax.tree.leaves(outputs), memory
+        outputs, *rest = loop.run(jax.tree.unflatten(structure, args))
+        return jax.tree.leaves(outputs), rest
 
     def pull(places: both_modes.Places, args: both_modes.Arrays, cotangents: Any) -> list[Array]:
         wanted = jax.tree.unflatten(structure, [i in places for i in range(len(args))])
         cotangents = jax.tree.unflatten(jax.tree.structure(output), cotangents)
         return loop.pull(jax.tree.unflatten(structure, args), wanted, cotangents)
 
-    outputs, memory = both_modes.call(run, pull, args)
-    return jax.tree.unflatten(jax.tree.structure(output), outputs), memory
+    outputs, (memory, bookmark) = both_modes.call(run, pull, args)
+    return jax.tree.unflatten(jax.tree.structure(output), outputs), memory, bookmark
 
 
 def select(condition: Array, yes: Any, no: Any) -> Any:
@@ -74,18 +76,6 @@ class _Inputs(NamedTuple):
     constants: tuple[list, list]
     verdict: Verdict
     rows: Array
-
-
-def _hoist(function: Callable, *args: Any) -> tuple[Callable, list, Any]:
-    """`function` with all that it closes over as a first argument; those values; its output."""
-    traced, output = jax.make_jaxpr(function, return_shape=True)(*args)
-    jaxpr, structure = traced.jaxpr, jax.tree.structure(output)
-
-    @jax.jit
-    def pure(constants: list, *args: Any) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args)))
-
-    return pure, [jnp.asarray(constant) for constant in traced.consts], output
 
 
 def _each_output(verdict: Verdict, body: Callable, carry: Any) -> Any:
@@ -112,9 +102,9 @@ class _Loop(NamedTuple):
         trial, piece, verdict = self.step(constants, state, before.memory)
         idle = before._replace(accepted=jnp.array(False), first=before.stop)
         verdict = lax.stop_gradient(select(before.unfinished, verdict, idle))
-        return select(verdict.accepted, trial, state), piece, verdict
+        return select(verdict.accepted & verdict.unfinished, trial, state), piece, verdict
 
-    def run(self, inputs: _Inputs) -> tuple[Any, Any]:
+    def run(self, inputs: _Inputs) -> tuple[Any, Any, tuple[Any, Any]]:
         count = len(inputs.rows)
 
         def body(carry: tuple) -> tuple:
@@ -124,11 +114,19 @@ class _Loop(NamedTuple):
                 row = jnp.where(wanted, inputs.rows[i], count)  # the spare row takes the rest
                 return _write(outputs, self.emit(inputs.constants[1], piece, i), row)
 
-            return state, verdict, _each_output(verdict, write, carry[2])
+            memory = select(verdict.unfinished, verdict.memory, carry[3])
+            return state, verdict, _each_output(verdict, write, carry[2]), memory
 
-        start = inputs.state, inputs.verdict, _stack_of(self.output, count + 1)
-        _, verdict, outputs = lax.while_loop(lambda c: unvmap_any(c[1].unfinished), body, start)
-        return jax.tree.map(lambda x: x[:count], outputs), verdict.memory
+        start = (
+            inputs.state,
+            inputs.verdict,
+            _stack_of(self.output, count + 1),
+            inputs.verdict.memory,
+        )
+        state, verdict, outputs, memory = lax.while_loop(
+            lambda carry: unvmap_any(carry[1].unfinished), body, start
+        )
+        return jax.tree.map(lambda x: x[:count], outputs), verdict.memory, (state, memory)
 
     def pull(self, inputs: _Inputs, wanted: _Inputs, cotangents: Any) -> list[Array]:
         moved, fixed = eqx.partition(inputs.constants, wanted.constants)

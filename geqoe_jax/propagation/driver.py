@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from geqoe_jax.errors import Reason
 from geqoe_jax.forces.model import Model, edges, impulses, in_span
+from geqoe_jax.numerics.fence import fence
 from geqoe_jax.numerics.sweep import Verdict, select, sweep
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.propagation.method import Method
@@ -108,14 +109,37 @@ def integrate(
     A lane with a `reason` at the start must still hold a harmless state. A failed output holds y0.
     """
     if len(times) == 0:
-        empty = jax.tree.map(lambda y: jnp.zeros((0, *y.shape), y.dtype), (y0, reason))
-        return empty
-    timely = in_span(system.model.span, times)
-    run = _Run(system, method, y0, jnp.where(timely, times, 0.0))
-    zero, yes = jnp.zeros((), int), jnp.array(True)
+        return jax.tree.map(lambda y: jnp.zeros((0, *y.shape), y.dtype), (y0, reason))
+    run = _Run(system, method, y0, times)
+    return run.go(*opening(system, method, y0, reason, run.first_side))[1]
+
+
+def resume(
+    system: AbstractSystem,
+    method: Method,
+    y0: Any,
+    reason: Int[Array, " *lanes"],
+    times: Float[Array, " T"],
+    horizon: Scalar,
+    first: Bool[Array, ""],
+    bookmark: Any,
+) -> tuple[Any, tuple[Any, Int[Array, " T *lanes"]]]:
+    """`integrate` over the next few times of a run that goes `horizon` seconds to one side.
+
+    It goes on from the `bookmark` of the last call, unless this is the `first`, and returns a new
+    one. That marks the start of the last step, which may hold the next times too.
+    """
+    run = _Run(system, method, y0, times, horizon)
+    state, memory = select(first, opening(system, method, y0, reason, run.first_side), bookmark)
+    return run.go(state, memory._replace(cursor=jnp.zeros((), int)))
+
+
+def opening(system: AbstractSystem, method: Method, y0: Any, reason: Array, side: Array) -> tuple:
+    """The state and the memory before the first step."""
+    zero, yes, t0 = jnp.zeros((), int), jnp.array(True), jnp.zeros(())
     reason = jnp.stack([reason, reason]).astype(int)
     memory = _Memory(
-        side=jnp.where(run.counts[0] > 0, zero, 1),
+        side=side,
         fresh=yes,
         restart=yes,
         fraction=jnp.array(_FIRST_FRACTION, float),
@@ -123,36 +147,44 @@ def integrate(
         steps=zero,
         crawl=zero,
         reason=reason,
-        failed_at=jnp.where(reason == 0, jnp.inf, jnp.zeros(())),
+        failed_at=jnp.where(reason == 0, jnp.inf, t0),
     )
-    t0 = jnp.zeros(())
     term = diffrax.ODETerm(system.field(lambda t: t))
     solver_state = jax.tree.map(jnp.asarray, method.solver.init(term, t0, t0 + 1, y0, None))
-    ys, memory = sweep(run.step, run.emit, (t0, y0, solver_state), memory, run.order)
-
-    side, lanes = (times < 0).astype(int), (slice(None), *[None] * (reason.ndim - 1))
-    reasons = jnp.where(jnp.abs(times)[lanes] >= memory.failed_at[side], memory.reason[side], 0)
-    reasons = jnp.where(timely[lanes] | (reason[:1] != 0), reasons, int(Reason.OUT_OF_SPAN))
-
-    def harmless(y: Array, y0: Array) -> Array:
-        ok = jnp.expand_dims(reasons == 0, range(1, 1 + y.ndim - reasons.ndim))
-        return jnp.where(ok, y, lax.stop_gradient(y0)[None])
-
-    return jax.tree.map(harmless, ys, y0), reasons
+    return (t0, y0, solver_state), memory
 
 
 class _Run:
     """One integration: the output times in the order they are met, and the step between them."""
 
-    def __init__(self, system: AbstractSystem, method: Method, y0: Any, times: Array) -> None:
-        self.system, self.method, self.y0 = system, method, y0
+    def __init__(
+        self, system: AbstractSystem, method: Method, y0: Any, times: Array, horizon: Any = 0.0
+    ) -> None:
+        self.system, self.method, self.y0, self.asked = system, method, y0, times
         self.edges = edges(system.model)
+        self.timely = in_span(system.model.span, times)
+        times = jnp.where(self.timely, times, 0.0)
         known = lax.stop_gradient(times)
         self.order = jnp.lexsort((jnp.abs(known), known < 0))
         self.times = times[self.order]
         sides = jnp.stack([known >= 0, known < 0])
         self.counts = sides.sum(axis=1)
-        self.ends = jnp.where(sides, jnp.abs(known)[None], 0.0).max(axis=1)
+        self.first_side = (self.counts[0] == 0).astype(int)
+        self.ends = jnp.where(sides, jnp.abs(known)[None], 0.0).max(axis=1).clip(horizon)
+
+    def go(self, state: tuple, memory: _Memory) -> tuple[tuple, tuple[Any, Array]]:
+        """The state and the memory before the last step; the outputs and their reasons."""
+        ys, last, bookmark = sweep(self.step, self.emit, state, memory, self.order)
+        side, lanes = (self.asked < 0).astype(int), (slice(None), *[None] * (last.reason.ndim - 1))
+        late = ~(jnp.abs(self.asked)[lanes] < last.failed_at[side])
+        reasons = jnp.where(late, last.reason[side], 0)
+        reasons = jnp.where(self.timely[lanes], reasons, int(Reason.OUT_OF_SPAN))
+
+        def harmless(y: Array, y0: Array) -> Array:
+            ok = jnp.expand_dims(reasons == 0, range(1, 1 + y.ndim - reasons.ndim))
+            return jnp.where(ok, y, lax.stop_gradient(y0)[None])
+
+        return bookmark, (jax.tree.map(harmless, ys, self.y0), reasons)
 
     def step(self, state: tuple, memory: _Memory) -> tuple[tuple, tuple, Verdict]:
         """Try one step."""
@@ -234,6 +266,7 @@ class _Run:
             errors += system.error(y1, y_error) / method.tolerance
         broken = ~jnp.isfinite(errors) | (result != diffrax.RESULTS.successful)
         errors = jnp.where(broken, jnp.inf, errors)
+        errors, broken = fence((errors, broken))
         worst = jnp.max(errors)
         accepted = (worst <= 1) & ~jnp.all(start.failed)
 
@@ -251,7 +284,7 @@ class _Run:
             ],
             [int(r) for r in (Reason.IMPACT, Reason.NOT_FINITE, Reason.STALLED, Reason.STEP_LIMIT)],
         )
-        news = jnp.where(start.failed, 0, news)
+        news = fence(jnp.where(start.failed, 0, news))
         sound_until = jnp.nextafter(jnp.where(accepted, there, here), jnp.inf)
         when = jnp.where(here > 0, sound_until, jnp.where(accepted, sound_until, 0.0))
         when = jnp.where(news == int(Reason.IMPACT), impact, when)
@@ -269,7 +302,7 @@ class _Run:
         limit = jnp.where(at_edge & (side == 0), jnp.nextafter(there, 0), there)
         stop = _count(lambda i: (i < last) & ((i < memory.cursor) | (distances[i] <= limit)), index)
         stop = jnp.where(accepted, stop, memory.cursor)
-        over = (stop == last) | jnp.all(start.failed | (news != 0))
+        over = fence((stop == last) | jnp.all(start.failed | (news != 0)))
 
         memory_after = _Memory(
             side=jnp.where(over, 1, side),

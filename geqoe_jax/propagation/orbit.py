@@ -3,7 +3,6 @@
 from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +10,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from geqoe_jax.elements.charts import CHARTS, with_jacobian
-from geqoe_jax.elements.convert import screen, state_error, to_geqoe
+from geqoe_jax.elements.convert import screened, state_error, to_geqoe
 from geqoe_jax.elements.geqoe import State, semi_major_axis
 from geqoe_jax.errors import Reason, unknown_name
 from geqoe_jax.forces.model import Model, as_times, prepared
+from geqoe_jax.motion.analytic.jacobian import element_jacobian
 from geqoe_jax.motion.equations import element_rates
 from geqoe_jax.numerics.angles import wrap
+from geqoe_jax.numerics.compiled import compiled
 from geqoe_jax.numerics.inputs import as_floats, is_concrete
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.propagation.driver import integrate
@@ -28,7 +29,7 @@ from geqoe_jax.propagation.single import InCartesian, InElements
 TOLERANCE = 1e-12
 
 _EQUATIONS = ("geqoe", "cartesian")
-_JACOBIANS = {"autodiff": None}
+_JACOBIANS = {"autodiff": None, "analytic": element_jacobian}
 
 
 def propagate(
@@ -70,6 +71,25 @@ def propagate(
         SpanError: if a time is outside the model's span. Under `jit` or `vmap`, both are
             failures instead.
     """
+    options = tolerance, solver, step, equations, jacobian, max_steps
+    orbit = propagate_quietly(model, x0, times, stm, *options)
+    warn_of_failures(orbit)
+    return orbit
+
+
+def propagate_quietly(
+    model: Model,
+    x0: Any,
+    times: Any,
+    stm: bool,
+    tolerance: ArrayLike = TOLERANCE,
+    solver: diffrax.AbstractSolver | None = None,
+    step: ArrayLike | None = None,
+    equations: str = "geqoe",
+    jacobian: str = "autodiff",
+    max_steps: int = MAX_STEPS,
+) -> Orbit:
+    """`propagate`, for a caller that reports failures itself."""
     if equations not in _EQUATIONS:
         raise unknown_name("equations", equations, _EQUATIONS)
     if jacobian not in _JACOBIANS:
@@ -81,7 +101,6 @@ def propagate(
     orbit, start = _propagate(model, x0, times, method, bool(stm), equations, jacobian)
     if is_concrete(start) and int(start):
         raise state_error(model, start, x0)
-    warn_of_failures(orbit)
     return orbit
 
 
@@ -103,13 +122,17 @@ def check_start(model: Model, x0: State) -> None:
         raise state_error(model, int(Reason.IMPACT), x)
 
 
-@eqx.filter_jit
+@compiled
 def _propagate(
     model: Model, x0: State, times: Array, method: Method, stm: bool, equations: str, jacobian: str
 ) -> tuple[Orbit, Array]:
     model, geqoe, zero = prepared(model), CHARTS["geqoe"], jnp.zeros(())
-    x0, start = screen(model, zero, x0, "geqoe")
-    y0, to_elements = with_jacobian(geqoe.from_state, model, zero, x0)
+
+    def enter(x: State) -> tuple:
+        y, rest = screened(model, zero, x, "geqoe")
+        return y, (y, *rest)
+
+    to_elements, (y0, x0, start) = (jax.jacfwd(enter, has_aux=True) if stm else enter)(x0)
     nu = lax.stop_gradient(y0[0])
 
     if equations == "geqoe":
@@ -135,7 +158,7 @@ def _propagate(
         y = y.at[3].add(2 * np.pi * jnp.round(turns / (2 * np.pi)))
         if Phi is None:
             return values[:6], y, None, None
-        to_state = with_jacobian(geqoe.to_state, model, zero, y0)[1]
+        to_state = jnp.linalg.inv(to_elements)
         return values[:6], y, onwards @ Phi[:6, :6] @ to_state, Phi[:6, :6]
 
     results = jax.vmap(finish)(jnp.where(reason == 0, times, 0.0), solution)

@@ -1,0 +1,30 @@
+"""Saving the command's picture."""
+
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from geqoe_jax.errors import FileError
+from geqoe_jax.io.text import check_output, write_file
+
+_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "eps")
+
+
+def check_figure(path: str, inputs: list[str]) -> str:
+    """The format of the picture at `path`. Raises now, before long work, if it cannot be written."""
+    suffix = Path(path).suffix.lower().removeprefix(".")
+    if suffix not in _FORMATS:
+        raise FileError(path, None, f"A picture's name must end in one of {', '.join(_FORMATS)}.")
+    check_output(path, inputs=inputs)
+    return suffix
+
+
+def save_figure(path: str, inputs: list[str], draw: Callable[[Any], object]) -> None:
+    """Call draw(axes), with no window, and write the picture whole."""
+    from matplotlib.figure import Figure
+
+    figure, content = Figure(figsize=(7.5, 4.2), layout="constrained"), io.BytesIO()
+    draw(figure.subplots())
+    figure.savefig(content, format=check_figure(path, inputs), dpi=130)
+    write_file(path, content.getvalue(), inputs=inputs)

@@ -1,0 +1,211 @@
+"""Many orbits at once: a Monte Carlo cloud, or a catalogue. In Newton's Cartesian equations."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from geqoe_jax.elements.convert import stand_in
+from geqoe_jax.errors import GeqoeError, Reason
+from geqoe_jax.forces.model import Model
+from geqoe_jax.forces.varied import Varied
+from geqoe_jax.numerics.compiled import on_host
+from geqoe_jax.numerics.inputs import as_floats, is_concrete
+from geqoe_jax.numerics.progress import progress_bar
+from geqoe_jax.numerics.spread import spread
+from geqoe_jax.numerics.vec import Scalar, split
+from geqoe_jax.propagation.chunks import Chunks, sort_into_chunks
+from geqoe_jax.propagation.driver import integrate, opening, resume
+from geqoe_jax.propagation.lanes import Lanes
+from geqoe_jax.propagation.method import MAX_STEPS, Method, as_method
+from geqoe_jax.propagation.multistep import Multistep
+from geqoe_jax.propagation.orbit import as_output_times, check_start
+from geqoe_jax.propagation.results import Cloud, nan_unless, warn_of_failures
+
+TOLERANCE = 1e-11
+
+_FEWEST_TO_UNROLL = 32
+_TIMES_A_WINDOW, _TIMES_A_WINDOW_IF_MANY, _MANY = 32, 8, 200_000
+
+
+class Job(NamedTuple):
+    """What the chunks of a cloud share."""
+
+    model: Model
+    method: Method
+    times: Float[Array, " T"]
+    varied: Varied
+    stm: bool
+
+
+def propagate_cloud(
+    model: Model,
+    samples: Any,
+    times: Any,
+    stm: bool = False,
+    *,
+    parameters: tuple[Callable[[Model], Any], Any] | None = None,
+    tolerance: ArrayLike = TOLERANCE,
+    solver: diffrax.AbstractSolver | None = None,
+    step: ArrayLike | None = None,
+    max_steps: int = MAX_STEPS,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> Cloud:
+    """Propagate N states, at t = 0, to the `times`. They may be alike or not.
+
+    It works under `jit` and `vmap`, and has derivatives in both modes. Called outside them, it
+    uses every core.
+
+    Args:
+        model: the forces.
+        samples: (N, 6) inertial positions and velocities, in km and km/s.
+        times: (T,) seconds from the epoch: of either sign, in any order, repeats allowed.
+        stm: also integrate each sample's Cartesian transition matrix.
+        parameters: (where, values), to give each sample its own values of some numbers of the
+            model. where(model) picks leaves, as in `equinox.tree_at`, and `values` has shape
+            (N, P), where P is their total size. With `stm`, the matrices gain a column for each.
+        tolerance: the relative error allowed in a step.
+        solver: any diffrax solver. The default is a block multistep method of order 13.
+        step: a fixed step in seconds, in place of error control.
+        max_steps: the most steps on each side of the epoch.
+        mesh: devices to share the samples among. Every process gets the whole result.
+        progress: whether to show a bar. By default, only for long work in a terminal or notebook.
+
+    Returns:
+        The cloud. A sample that is bad at the start, or fails or hits the surface later, is NaN
+        from then on, with `ok` false and one warning. The others are unharmed.
+
+    Raises:
+        StateError: if no sample is a bound orbit.
+        SpanError: if a time is outside the model's span.
+    """
+    times = as_output_times(model, times)
+    samples = as_samples(model, samples)
+    varied, values = as_parameters(model, parameters, len(samples))
+    method = as_method(Multistep, solver, tolerance, step, max_steps)
+    cloud = run(Job(model, method, times, varied, bool(stm)), samples, values, mesh, progress)
+    warn_of_failures(cloud)
+    return cloud
+
+
+def as_samples(model: Model, samples: Any, name: str = "samples") -> Float[Array, "N 6"]:
+    """The initial states. Some may be bad, but not all."""
+    samples = as_floats(samples, name, ("N", 6), precious=True)
+    if len(samples) == 0:
+        raise GeqoeError(f"{name} is empty. Give at least one state.")
+    if is_concrete(samples, model.mu, model.radius):
+        with np.errstate(all="ignore"):
+            r, v = (np.linalg.norm(part, axis=1) for part in np.split(samples, 2, axis=1))
+            if not np.any((r * v * v < 2 * float(model.mu)) & (r > float(model.radius))):
+                check_start(model, samples[0])
+    return samples
+
+
+def as_parameters(model: Model, parameters: Any, count: int) -> tuple[Varied, Float[Array, "N P"]]:
+    """Which leaves vary, and each sample's values."""
+    if parameters is None:
+        return Varied(), np.zeros((count, 0))  # pyright: ignore[reportReturnType]
+    if not (isinstance(parameters, tuple | list) and len(parameters) == 2):
+        raise GeqoeError("parameters must be a pair (where, values).")
+    varied, values = Varied.of(model, parameters[0]), as_floats(parameters[1], "The parameters")
+    values = values[:, None] if values.ndim == 1 else values
+    return varied, as_floats(values, "The parameters", (count, len(varied.values(model))))
+
+
+def run(
+    job: Job,
+    samples: Float[Array, "N 6"],
+    values: Float[Array, "N P"],
+    mesh: Mesh | None = None,
+    progress: bool | None = False,
+) -> Cloud:
+    """`propagate_cloud` on checked input, with no warning."""
+    chunks = sort_into_chunks(job.model, samples, job.stm)
+    dealt = chunks.deal(samples), chunks.deal(values)
+    with progress_bar("Propagating", len(dealt[0]), progress if on_host() else False) as advance:
+        results = spread(_whole, job, dealt, mesh, advance)
+    states, stm, reason = jax.tree.map(chunks.collect, results)
+    return Cloud(jnp.asarray(job.times), states, stm, None, reason)
+
+
+def stream(
+    job: Job, samples: Float[Array, "N 6"], values: Float[Array, "N P"], mesh: Mesh | None = None
+) -> tuple[Chunks, Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
+    """The same cloud a few times at once, outwards from the epoch, for work that cannot hold it all.
+
+    Each window is (indices of the times, states of shape (chunks, times, 6, n), reasons of shape
+    (chunks, times, n)). The arrays are reused: finish with one window before taking the next.
+    """
+    chunks = sort_into_chunks(job.model, samples, False)
+    times = np.asarray(job.times)
+    size = _TIMES_A_WINDOW if len(samples) < _MANY else _TIMES_A_WINDOW_IF_MANY
+
+    def windows() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        order = np.argsort(np.abs(times), kind="stable")
+        for side in order[times[order] >= 0], order[times[order] < 0]:
+            dealt, results = (chunks.deal(samples), chunks.deal(values)), None
+            for first in range(0, len(side), size):
+                indices = side[first : first + size]
+                window = job._replace(
+                    times=times[np.pad(indices, (0, size - len(indices)), "edge")]
+                )
+                shared = window, np.asarray(abs(times[side[-1]])), np.asarray(first == 0)
+                bookmark = _blank_bookmark(shared, dealt) if results is None else results[0]
+                results = spread(_window, shared, (*dealt, bookmark), mesh, into=results)
+                yield indices, *(np.asarray(part)[:, : len(indices)] for part in results[1])
+
+    return chunks, windows()
+
+
+def _enter(
+    job: Job, x: Float[Array, "6 n"], values: Float[Array, "P n"]
+) -> tuple[Lanes, Any, Array]:
+    """The system and its state, with a stand-in and a `Reason` for each sample that is bad."""
+    model, wide = job.model, x.shape[1] >= _FEWEST_TO_UNROLL
+    finite = jnp.all(jnp.isfinite(x), axis=0) & jnp.all(jnp.isfinite(values), axis=0)
+    values = jnp.where(
+        finite[None], values, jax.lax.stop_gradient(job.varied.values(model))[:, None]
+    )
+    lanes = Lanes(model, job.varied, values, job.stm, wide)
+
+    r, v = split(jax.lax.stop_gradient(x))
+    own = jax.vmap(lambda r, p: lanes.model_of(p).potential(0.0, r.array()), (0, 1))
+    unbound = v @ v / 2 - model.mu / r.norm() + own(r, jax.lax.stop_gradient(values)) >= 0
+    reason = jnp.select(
+        [~finite, r.norm() <= model.radius, unbound],
+        [int(Reason.NOT_FINITE), int(Reason.IMPACT), int(Reason.UNBOUND)],
+    )
+    return lanes, lanes.start(jnp.where(reason[None] == 0, x, stand_in(model)[:, None])), reason
+
+
+def _whole(job: Job, chunk: tuple[Array, Array]) -> tuple[Array, Array | None, Int[Array, "T n"]]:
+    lanes, y0, reason = _enter(job, *chunk)
+    ys, reason = integrate(lanes, job.method, y0, reason, job.times)
+    ys = jax.tree.map(lambda y: nan_unless(reason == 0, jnp.moveaxis(y, -1, 1)), ys)
+    return (*ys, reason) if job.stm else (ys, None, reason)
+
+
+def _window(shared: tuple[Job, Scalar, Array], chunk: tuple[Array, Array, Any]) -> tuple:
+    job, horizon, first = shared
+    lanes, y0, reason = _enter(job, *chunk[:2])
+    return resume(lanes, job.method, y0, reason, job.times, horizon, first, chunk[2])
+
+
+def _blank_bookmark(shared: tuple, dealt: tuple) -> Any:
+    """Room for each chunk's bookmark. The first window does not read it."""
+    job = shared[0]
+
+    def shape(x: Array, values: Array) -> Any:
+        lanes = Lanes(job.model, job.varied, values, False, False)
+        return opening(lanes, job.method, x, jnp.zeros(x.shape[1], int), jnp.zeros((), int))
+
+    one = jax.eval_shape(shape, *(part[0] for part in dealt))
+    return jax.tree.map(
+        lambda x: np.broadcast_to(np.zeros((), x.dtype), (len(dealt[0]), *x.shape)), one
+    )
