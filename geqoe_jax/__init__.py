@@ -38,6 +38,11 @@ _NAMES = {
     "io.orbit_file": "OrbitFile read_orbit",
     "io.records": "InitialOrbit PlannedManoeuvre Spacecraft",
     "io.write": "write_oem write_opm",
+    "forces.atmospheres": "ExponentialAtmosphere HarrisPriester",
+    "forces.drag": "Drag",
+    "forces.radiation": "RadiationPressure",
+    "forces.relativity": "Relativity",
+    "forces.tide": "SolidTide",
     "forces.manoeuvres": "Burn Impulse",
     "propagation.nominal": "with_nominal_thrust",
     "uncertainty.forecast": "Forecast",
@@ -46,7 +51,7 @@ _NAMES = {
     "uncertainty.propagate": "propagate_uncertainty",
     "uncertainty.realism": "realism",
     "uncertainty.report": "RealismReport",
-    "scenarios": "earth_model paper_case",
+    "scenarios": "earth_model file_case paper_case",
 }
 _MODULES = {name: module for module, names in _NAMES.items() for name in names.split()}
 

@@ -10,10 +10,10 @@ import warnings
 from collections.abc import Sequence
 
 from geqoe_jax import __version__
-from geqoe_jax.cli import realism, verify
+from geqoe_jax.cli import propagate, realism, verify
 from geqoe_jax.errors import GeqoeError, GeqoeWarning
 
-_SUBCOMMANDS = (realism, verify)
+_SUBCOMMANDS = (propagate, realism, verify)
 
 _EXAMPLES = """examples:
   geqoe realism leo --plot realism.png             the paper's LEO case against a Monte Carlo cloud

@@ -3,16 +3,20 @@
 import argparse
 import json
 import math
+import os
 from typing import Any
 
-from geqoe_jax.errors import GeqoeError
+from geqoe_jax.cli import options
+from geqoe_jax.errors import FileError, GeqoeError
 
 _CASES = ("leo", "heo", "super-gto")
+_FILE_SECONDS, _FILE_REVOLUTIONS = 3 * 86400.0, 10
 
 _EXAMPLES = """examples:
   geqoe realism leo --plot realism.png
   geqoe realism heo --thrust --seed 3 --json
-  geqoe realism super-gto --step 6060 --revolutions 40"""
+  geqoe realism super-gto --step 6060 --revolutions 40
+  geqoe realism orbit.opm --duration 7d --samples 2000"""
 
 
 def add_parser(subparsers: Any) -> argparse.ArgumentParser:
@@ -25,53 +29,108 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("case", metavar="{leo,heo,super-gto}", help="one of the paper's orbits")
+    add("case", metavar="{leo,heo,super-gto,FILE}", help="one of the paper's orbits, or yours")
     add("--thrust", action="store_true", help="add the paper's tangential low thrust")
     add("--samples", type=int, default=10_000, metavar="N", help="size of the cloud (10000)")
     add("--seed", type=int, default=0, metavar="S", help="seed of the cloud (0)")
     add(
         "--step",
-        type=float,
+        type=options.positive_seconds,
         metavar="SECONDS",
         help="time between tests (64 steps of anomaly a turn)",
     )
-    add("--revolutions", type=float, metavar="R", help="how far to go (until every set has failed)")
+    length = parser.add_mutually_exclusive_group().add_argument
+    text = "how far to go (until every set has failed; for a file, 3 days or 10 turns at most)"
+    length("--revolutions", type=float, metavar="R", help=text)
+    text = "for a file, the same in seconds, or 90m, 12h, 3d; negative goes back"
+    length("--duration", type=options.seconds, metavar="D", help=text)
+    text = "relative error allowed in a step of the cloud"
+    add("--tolerance", type=options.tolerance, metavar="TOL", help=text)
     add("--plot", metavar="FILE", help="draw the statistic against revolutions: .png, .svg or .pdf")
     add("--json", action="store_true", help="print JSON in place of the table")
+    options.add_file_options(parser)
     return parser
 
 
 def run(args: argparse.Namespace) -> None:
     """Run the test, and print the horizons."""
-    for name in ("step", "revolutions"):
-        if (value := getattr(args, name)) is not None and not 0 < value < math.inf:
-            raise GeqoeError(f"--{name} must be a positive number, but is {value}.")
+    if args.revolutions is not None and not 0 < args.revolutions < math.inf:
+        raise GeqoeError(f"--revolutions must be a positive number, but is {args.revolutions}.")
+    if args.duration == 0:
+        raise GeqoeError("--duration is zero, so there is nothing to test.")
     if not 0 <= args.seed < 2**63:
         raise GeqoeError(f"--seed must be from 0 to 2⁶³ - 1, but is {args.seed}.")
+    name = args.case.lower() if args.case.lower() in _CASES else None
+    if name is None and not os.path.exists(args.case):
+        cause = f"There is no such file, and the paper's cases are {', '.join(_CASES)}."
+        raise FileError(args.case, None, cause)
+    if name is None and args.thrust:
+        raise GeqoeError("--thrust is for the paper's cases. A file gives its own manoeuvres.")
+    for flag in options.given_file_options(args) + ["--duration"] * (args.duration is not None):
+        if name is not None:
+            raise GeqoeError(f"{flag} is for a file. The paper's cases are fixed.")
 
     import jax
 
     from geqoe_jax.cli.figure import check_figure, save_figure
+    from geqoe_jax.propagation.cloud import TOLERANCE
     from geqoe_jax.scenarios import paper_case
-    from geqoe_jax.uncertainty.realism import realism
+    from geqoe_jax.uncertainty.realism import MOST_SAMPLES, realism
 
-    if args.plot:
-        check_figure(args.plot, [])
-    case = paper_case(args.case, args.thrust, revolutions=args.revolutions)
+    if not 2 <= args.samples <= MOST_SAMPLES:
+        raise GeqoeError(f"--samples must be from 2 to {MOST_SAMPLES:,}, but is {args.samples:,}.")
+    inputs = [] if name else options.input_files(args.case, args)
+    if args.plot is not None:
+        check_figure(args.plot, inputs)
+    if name is None:
+        case, title = _from_file(args)
+    else:
+        case = paper_case(name, args.thrust, revolutions=args.revolutions)
+        title = name + (", with thrust" if args.thrust else "")
+    assert case.initial is not None
     report = realism(
         case.model,
         case.initial,
         case.times(args.step),
         key=jax.random.key(args.seed),
         samples=args.samples,
-        stop_early=args.revolutions is None,
+        stop_early=args.revolutions is None and args.duration is None,
+        tolerance=args.tolerance or TOLERANCE,
     )
-    title = args.case + (", with thrust" if args.thrust else "")
     print(json.dumps(_as_json(report, args), indent=2) if args.json else f"{title}\n{report}")
     if args.plot:
         from geqoe_jax import plot
 
-        save_figure(args.plot, [], lambda ax: plot.realism(report, ax=ax).set_title(title))
+        def draw(ax: Any) -> None:
+            plot.realism(report, ax=ax).set_title(title, parse_math=False)
+
+        save_figure(args.plot, inputs, draw)
+
+
+def _from_file(args: argparse.Namespace) -> tuple[Any, str]:
+    import numpy as np
+
+    from geqoe_jax.io.layout import plain
+    from geqoe_jax.io.rounding import correlation
+    from geqoe_jax.scenarios.files import size_of
+    from geqoe_jax.uncertainty.grid import check_count
+
+    file, start = options.read_start(args.case, args)
+    remedy = "Give --sigmas: six standard deviations in RTN, in km and km/s."
+    if (P := start.covariance) is None:
+        notes = [note for note in start.notes if "covariance" in note]
+        cause = " ".join(["There is no covariance to test.", *notes, remedy])
+        raise FileError(args.case, None, cause)
+    if np.linalg.eigvalsh(correlation(P, np.sqrt(np.abs(np.diag(P)))))[0] < 1e-15:
+        cause = f"The covariance is singular, so no cloud can be tested against it. {remedy}"
+        raise FileError(args.case, None, cause)
+    period = size_of(start)[0]
+    duration = args.duration or max(_FILE_SECONDS, _FILE_REVOLUTIONS * period)
+    duration = duration if args.revolutions is None else args.revolutions * period
+    check_count(abs(duration) / (args.step or period / 64))
+    case = options.build_case(start, duration, args)
+    options.show_model(case)
+    return case, plain(file.object_name or os.path.basename(args.case))
 
 
 def _as_json(report: Any, args: argparse.Namespace) -> dict[str, Any]:

@@ -23,16 +23,25 @@ class Impulse(AbstractImpulse):
         time: seconds from the epoch. One before the epoch is undone on the way back.
         delta_v: (3,) in km/s.
         frame: the axes of `delta_v`: "GCRF", or "RTN", "TNW", "NTW" or "VNC" just before it.
+        propellant: the mass spent, in kg. Drag and radiation pressure act on what is left.
     """
 
     time: Scalar
     delta_v: Float[Array, " 3"]
     frame: str = eqx.field(static=True)
+    propellant: Scalar
 
-    def __init__(self, time: ArrayLike, delta_v: Any, frame: str = "GCRF") -> None:
+    def __init__(
+        self, time: ArrayLike, delta_v: Any, frame: str = "GCRF", *, propellant: ArrayLike = 0.0
+    ) -> None:
         self.time = as_parameter(time, "time")
         self.delta_v = as_parameter(delta_v, "delta_v", (3,))
         self.frame = _as_frame(frame)
+        self.propellant = as_parameter(propellant, "propellant", least=0)
+
+    def spent(self, t: Scalar) -> Scalar:
+        """The propellant burnt by `t` seconds, in kg."""
+        return jnp.where(t >= self.time, self.propellant, 0.0)
 
     def kick(self, x: Float[Array, " 6"]) -> Float[Array, " 3"]:
         return _inertial(self.delta_v, self.frame, x)
@@ -40,7 +49,8 @@ class Impulse(AbstractImpulse):
     def describe(self) -> str:
         """One line for a summary."""
         size = 1e3 * np.linalg.norm(self.delta_v)
-        return f"impulse of {size:.6g} m/s in {self.frame} at {np.asarray(self.time):.9g} s"
+        spent = f", spending {np.asarray(self.propellant):.6g} kg" if self.propellant else ""
+        return f"impulse of {size:.6g} m/s in {self.frame} at {np.asarray(self.time):.9g} s{spent}"
 
 
 class Burn(eqx.Module):
