@@ -1,0 +1,1 @@
+"""∂f/∂y by hand, as the paper's Appendices A and C give it."""
