@@ -31,7 +31,7 @@ class Oblateness(NamedTuple):
 
     def __call__(self, position: Vec) -> Scalar:
         """The potential energy, U = μ J2 R² (3 z² / r² - 1) / (2 r³)."""
-        inverse = 1 / position.norm()
+        inverse = position.inverse_norm()
         sin = (position @ self.pole) * inverse
         return self.strength * (3 * sin * sin - 1) / 2 * inverse**3
 
@@ -61,7 +61,8 @@ def to_state(mu: Scalar, j2: Oblateness, y: State) -> State:
     """The Cartesian state that has the mean elements `y` = (n, P1, P2, ℓ, q1, q2)."""
     n, *rest = jnp.unstack(y)
     mean = (semi_major_axis(mu, n), *rest)
-    return join(*_state(mu, jax.tree.map(jnp.add, mean, _short_period(mu, j2, mean))))
+    shape = ellipse(mu, *jax.tree.map(jnp.add, mean, _short_period(mu, j2, mean)))
+    return join(shape.position, shape.velocity(shape.c))
 
 
 def from_state(mu: Scalar, j2: Oblateness, x: State) -> State:
@@ -79,32 +80,53 @@ def from_state(mu: Scalar, j2: Oblateness, x: State) -> State:
     return jnp.stack([mean_motion(mu, a), *rest])
 
 
-def _state(mu: Scalar, elements: Elements) -> tuple[Vec, Vec]:
-    shape = ellipse(mu, *elements)
-    return fence((shape.position, shape.velocity(shape.c)))
-
-
-def _generator(mu: Scalar, j2: Oblateness, position: Vec, velocity: Vec) -> Scalar:
-    """Brouwer's first-order generating function W."""
-    r, H = position.norm(), position.cross(velocity)
-    h, u = H.norm(), (position @ velocity) / r
-    p = h * h / mu
-    kappa, sigma = p / r - 1, p * u / h
-    eta = jnp.sqrt(1 - kappa * kappa - sigma * sigma)
-    centre = 2 * atan2(sigma, 1 + eta + kappa) + eta * sigma / (1 + kappa)
-    # The pole's components along er and ef: s sin θ and s cos θ.
-    z_r = (position @ j2.pole) / r
-    z_f = ((velocity @ j2.pole) - u * z_r) * r / h
-    bracket = (
-        (2 - 3 * (z_r * z_r + z_f * z_f)) * (centre + sigma)
-        + (3 + 4 * kappa) * z_r * z_f
-        - sigma * (z_f * z_f - z_r * z_r)
-    )
-    return -j2.strength / (4 * mu) * h / (p * p) * bracket
-
-
 def _short_period(mu: Scalar, j2: Oblateness, mean: Elements) -> Elements:
-    """Osculating less mean elements: δr = ∂W/∂v and δv = -∂W/∂r, carried over to first order."""
-    state = _state(mu, mean)
-    W_r, W_v = fence(jax.grad(_generator, (2, 3))(mu, j2, *state))
-    return jax.jvp(lambda r, v: axis_elements(mu, jnp.zeros(()), r, v), state, (W_v, -W_r))[1]
+    """Osculating less mean elements: their Poisson brackets with Brouwer's generating function W.
+
+    That is δr = ∂W/∂v and δv = -∂W/∂r, carried into the elements to first order.
+    """
+    a, P1, P2, _, q1, q2 = mean
+    shape = ellipse(mu, *mean)
+    alpha, eta = fence((shape.alpha, shape.beta))
+    sin, cos = fence((shape.Y / shape.r, shape.X / shape.r))  # of the true longitude L
+    kappa, sigma = fence((P1 * sin + P2 * cos, P2 * sin - P1 * cos))
+    centre = 2 * atan2(sigma, 1 + eta + kappa) + eta * sigma / (1 + kappa)  # L - ℓ
+    # The pole along er, ef and eh: s sin θ, s cos θ and cos i.
+    axes = shape.e_r, shape.e_f, shape.e_r.cross(shape.e_f)
+    z_r, z_f, z_h = fence(tuple(axis @ j2.pole for axis in axes))
+
+    # W = -(J2 / 4) (R / p)² h w, and the partials of w.
+    zonal, product, difference = 2 - 3 * (z_r**2 + z_f**2), z_r * z_f, z_f**2 - z_r**2
+    w = zonal * (centre + sigma) + (3 + 4 * kappa) * product - sigma * difference
+    w_kappa, w_sigma = 4 * product, zonal - difference
+    w_r = -6 * z_r * (centre + sigma) + (3 + 4 * kappa) * z_f + 2 * sigma * z_r
+    w_f = -6 * z_f * (centre + sigma) + (3 + 4 * kappa) * z_r - 2 * sigma * z_f
+    w, w_r, w_f = fence((w, w_r, w_f))
+    spin = w_r * z_f - w_f * z_r  # from turning er and ef about eh
+    w_L = fence((zonal - w_kappa * sigma + w_sigma * kappa + spin) / eta**3)
+
+    # With L as a function of ℓ, P1 and P2, and η⁻³ from the factor of w.
+    gamma, size = (1 + eta + eta**2) * alpha, 3 * w / eta**2
+    w_l = w_L * (1 + kappa) ** 2 - zonal
+    L_1 = -(2 + kappa) * (cos + P1 * sigma * alpha) - P2 * gamma
+    L_2 = (2 + kappa) * (sin - P2 * sigma * alpha) + P1 * gamma
+    w_1 = w_L * L_1 + w_kappa * sin - w_sigma * cos + size * P1
+    w_2 = w_L * L_2 + w_kappa * cos + w_sigma * sin + size * P2
+    # k/2 times the partials in q1 and q2, each of which turns the equinoctial axes.
+    w_q1 = -z_h * (w_r * cos - w_f * sin) - q2 * spin
+    w_q2 = z_h * (w_r * sin + w_f * cos) + q1 * spin
+    w_l, w_1, w_2, w_q1, w_q2 = fence((w_l, w_1, w_2, w_q1, w_q2))
+
+    # Lagrange's planetary equations, with -W as the disturbing function.
+    factor = fence(j2.strength / (4 * mu * a * a * eta**3))
+    tilt, swing = (q1 * w_q1 + q2 * w_q2) / eta, P2 * w_1 - P1 * w_2 + w_l
+    half_k = (1 + q1**2 + q2**2) / (2 * eta)
+    changes = (
+        2 * a * w_l,
+        eta * (w_2 - P1 * alpha * w_l) + P2 * tilt,
+        -eta * (w_1 + P2 * alpha * w_l) - P1 * tilt,
+        3 * w + eta * alpha * (P1 * w_1 + P2 * w_2) + tilt,
+        half_k * (w_q2 - q1 * swing),
+        -half_k * (w_q1 + q2 * swing),
+    )
+    return tuple(factor * change for change in changes)

@@ -63,7 +63,7 @@ class SphericalHarmonics(AbstractPotential):
         series = self.prepared(wide=False).series
         assert series is not None
         axes, turning = map(rows, self.attitude(t))
-        inverse = 1 / r.norm()
+        inverse = r.inverse_norm()
         scale = R * inverse * inverse
         u = fence(to_axes(axes, r) * scale)
         p, p_u = series(u)

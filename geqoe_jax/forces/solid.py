@@ -21,7 +21,8 @@ from geqoe_jax.numerics.vec import Scalar, Vec
 
 Coefficients = Float[Array, "degrees orders"]
 
-_DEGREES_A_PASS = 1
+# A long loop takes several degrees a pass, so that it reads and writes its sums less often.
+_LONG_LOOP, _DEGREES_A_PASS = 16, 8
 
 
 @functools.cache
@@ -54,25 +55,36 @@ class Recurrence(eqx.Module):
         along = jnp.pad((pair * lowered[:, None])[1:], ((0, 1), (0, 0), (0, 1)))
         across = jnp.pad((pair * raised[:, None])[1:], ((0, 1), (0, 0), (1, 0)))
         weights = jnp.concatenate([value, along, across], axis=1)[..., : min(degrees, orders + 1)]
-        weights = jnp.pad(weights, ((0, -degrees % _DEGREES_A_PASS), (0, 0), (0, 0)))
-        self.weights = weights.reshape(-1, _DEGREES_A_PASS, *weights.shape[1:])
+        stride = _DEGREES_A_PASS if degrees > _LONG_LOOP else 1
+        weights = jnp.pad(weights, ((0, -degrees % stride), (0, 0), (0, 0)))
+        self.weights = weights.reshape(-1, stride, *weights.shape[1:])
 
     def __call__(self, u: Vec) -> tuple[Scalar, Vec]:
         """p and ∇p."""
         passes, stride, _, orders = self.weights.shape
         factors = _recurrence(passes * stride, orders).reshape(passes, stride, 3, orders)
-        square = u @ u
+        z, square = fence((u.z, u @ u))
 
         def one_pass(carry: tuple, row: tuple) -> tuple:
-            (older, old, sums), (factor, weight) = carry, row
+            (older, old, sums), (factor, weight) = carry, fence(row) if stride > 1 else row
+            terms = []
             for i in range(stride):
                 a, b, d = factor[i]
-                older, old = old, a * u.z * old - b * square * older + d
-                sums = sums + weight[i] * old[None]
-            return (older, old, sums), None
+                older, old = old, fence(a * z * old - b * square * older + d)
+                terms.append(weight[i] * old[None])
+            # Behind a fence, since XLA does not vectorise a long sum that it adds in place.
+            return (older, old, sums + fence(sum(terms[1:], terms[0]))), None
 
-        start = jnp.zeros(orders), jnp.zeros(orders), jnp.zeros((6, orders))
-        sums = lax.scan(one_pass, start, (factors, self.weights))[0][2]
+        # Orders above the degree are zero, so the first half of a long loop is half as wide.
+        carry, done = (jnp.zeros(0), jnp.zeros(0), jnp.zeros((6, 0))), 0
+        for stop in [passes // 2, passes] if stride > 1 and passes >= 6 else [passes]:
+            width = min(orders, stop * stride)
+            carry = tuple(
+                jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, width - x.shape[-1])]) for x in carry
+            )
+            rows = factors[done:stop, ..., :width], self.weights[done:stop, ..., :width]
+            carry, done = lax.scan(one_pass, carry, rows)[0], stop
+        sums = carry[2]
 
         m = np.arange(orders)
         re_below, im_below = fence(_powers(u.x, u.y, np.maximum(m - 1, 0)))

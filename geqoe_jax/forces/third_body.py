@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from geqoe_jax.numerics.fence import fence
 from geqoe_jax.numerics.inputs import as_parameter
 from geqoe_jax.numerics.vec import Scalar, Vec
 
@@ -36,7 +38,7 @@ class ThirdBody(eqx.Module):
 
     def _pull(self, towards: Vec) -> Vec:
         square = towards @ towards
-        return towards * (self.mu / (square * jax.numpy.sqrt(square)))
+        return towards * fence(self.mu / (square * jnp.sqrt(square)))
 
     def describe(self) -> str:
         """One line for a summary."""

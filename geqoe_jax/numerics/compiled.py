@@ -17,6 +17,7 @@ _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     # Our loops are too small to share among cores; chunks go to threads instead.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
 }
 

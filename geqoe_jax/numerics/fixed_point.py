@@ -17,27 +17,36 @@ T = TypeVar("T")
 
 
 def fixed_point(
-    function: Callable[[T], T], guess: T, tolerance: T, max_iterations: int
+    function: Callable[[T], T],
+    guess: T,
+    tolerance: Any,
+    max_iterations: int,
+    watch: Callable[[Array], Array] = lambda leaf: leaf,
 ) -> tuple[T, T]:
     """Solve x = function(x), a contraction, until no entry changes by more than its `tolerance`.
 
-    Returns the solution and its last change, by which the caller can tell that it converged.
+    Only the part of each leaf that `watch` picks is held to that. Returns the solution and the
+    last change of those parts, by which the caller can tell that it converged.
     """
     pure, constants, _ = hoist(function, guess)
-    return _solve(pure, max_iterations, constants, *lax.stop_gradient((guess, tolerance)))
+    return _solve(pure, max_iterations, watch, constants, *lax.stop_gradient((guess, tolerance)))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solve(function: Callable, limit: int, constants: list, guess: T, tolerance: T) -> tuple[T, T]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _solve(
+    function: Callable, limit: int, watch: Callable, constants: list, guess: T, tolerance: Any
+) -> tuple[T, T]:
     def unsettled(_: T, change: T) -> Array:
-        return _largest(jax.tree.map(jnp.divide, change, tolerance)) > 1
+        return _largest(jax.tree.map(lambda c, t: jnp.abs(c) > t, change, tolerance))
 
-    return _iterate(lambda x: function(constants, x), guess, unsettled, limit)
+    return _iterate(lambda x: function(constants, x), guess, unsettled, limit, watch)
 
 
-def _implicit(function: Callable, limit: int, primals: tuple, tangents: tuple) -> tuple:
+def _implicit(
+    function: Callable, limit: int, watch: Callable, primals: tuple, tangents: tuple
+) -> tuple:
     """dx = b + J dx, where J = ∂function/∂x and b is the change of `function` at fixed x."""
-    x, change = _solve(function, limit, *primals)
+    x, change = _solve(function, limit, watch, *primals)
     moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents[0]]
     moved, fixed = eqx.partition(primals[0], moving)
     _, J = jax.linearize(lambda x: function(primals[0], x), x)
@@ -50,9 +59,10 @@ def _implicit(function: Callable, limit: int, primals: tuple, tangents: tuple) -
             return jax.tree.map(lambda dx, b, image: dx + (b - image), dx, b, matvec(dx))
 
         def unsettled(dx: T, change: T) -> Array:
+            change, dx = jax.tree.map(jnp.abs, (change, dx))
             return _largest(change) > 1e-14 * _largest(dx)
 
-        return _iterate(improve, b, unsettled, limit)[0]
+        return _iterate(improve, b, unsettled, limit, lambda leaf: leaf)[0]
 
     motion = eqx.filter(tangents[0], moving)
     b = jax.jvp(lambda moved: function(eqx.combine(moved, fixed), x), (moved,), (motion,))[1]
@@ -64,16 +74,22 @@ _solve.defjvp(_implicit, symbolic_zeros=True)
 
 
 def _largest(tree: Any) -> Array:
-    return functools.reduce(jnp.maximum, [jnp.max(jnp.abs(x)) for x in jax.tree.leaves(tree)])
+    return functools.reduce(jnp.maximum, [jnp.max(x) for x in jax.tree.leaves(tree)])
 
 
 def _iterate(
-    function: Callable[[T], T], x: T, unsettled: Callable[[T, T], Array], limit: int
+    function: Callable[[T], T],
+    x: T,
+    unsettled: Callable[[T, T], Array],
+    limit: int,
+    watch: Callable,
 ) -> tuple[T, T]:
     def body(carry: tuple) -> tuple:
         x, _, count, _ = carry
         new = function(x)
-        change = jax.tree.map(jnp.subtract, new, x)
+        change = jax.tree.map(lambda new, old: watch(new) - watch(old), new, x)
         return new, change, count + 1, unsettled(new, change) & (count + 1 < limit)
 
-    return lax.while_loop(lambda carry: carry[3], body, (x, x, 0, jnp.array(True)))[:2]
+    return lax.while_loop(
+        lambda carry: carry[3], body, (x, jax.tree.map(watch, x), 0, jnp.array(True))
+    )[:2]

@@ -61,9 +61,14 @@ class Vec:
         """The length."""
         return jnp.sqrt(self @ self)
 
+    def inverse_norm(self) -> Array:
+        """1 / length, in a form that XLA does not turn into its slow reciprocal square root."""
+        square = self @ self
+        return jnp.sqrt(square) / square
+
     def unit(self) -> "Vec":
         """The direction."""
-        return self / self.norm()
+        return self * self.inverse_norm()
 
     def array(self) -> Float[Array, "3 ..."]:
         """The components, stacked."""

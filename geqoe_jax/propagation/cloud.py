@@ -27,7 +27,7 @@ from geqoe_jax.propagation.multistep import Multistep
 from geqoe_jax.propagation.orbit import as_output_times, check_start
 from geqoe_jax.propagation.results import Cloud, nan_unless, warn_of_failures
 
-TOLERANCE = 1e-11
+TOLERANCE = 3e-11
 
 _FEWEST_TO_UNROLL = 32
 _TIMES_A_WINDOW, _TIMES_A_WINDOW_IF_MANY, _MANY = 32, 8, 200_000
@@ -71,7 +71,7 @@ def propagate_cloud(
             model. where(model) picks leaves, as in `equinox.tree_at`, and `values` has shape
             (N, P), where P is their total size. With `stm`, the matrices gain a column for each.
         tolerance: the relative error allowed in a step.
-        solver: any diffrax solver. The default is a block multistep method of order 13.
+        solver: any diffrax solver. The default is a block multistep method of order 10.
         step: a fixed step in seconds, in place of error control.
         max_steps: the most steps on each side of the epoch.
         mesh: devices to share the samples among. Every process gets the whole result.
@@ -175,7 +175,7 @@ def _enter(
     lanes = Lanes(model, job.varied, values, job.stm, wide)
 
     r, v = split(jax.lax.stop_gradient(x))
-    own = jax.vmap(lambda r, p: lanes.model_of(p).potential(0.0, r.array()), (0, 1))
+    own = jax.vmap(lambda r, p: job.varied.apply(model, p).potential(0.0, r.array()), (0, 1))
     unbound = v @ v / 2 - model.mu / r.norm() + own(r, jax.lax.stop_gradient(values)) >= 0
     reason = jnp.select(
         [~finite, r.norm() <= model.radius, unbound],

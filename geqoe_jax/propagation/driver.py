@@ -293,6 +293,8 @@ class _Run:
 
         order = method.solver.order(None) or 1  # pyright: ignore[reportArgumentType]
         change = jnp.clip(0.88 * worst ** (-1 / (order + 1)), 0.1, 10.0)
+        # Small gains are taken slowly: errors that oscillate cancel best under a steady step.
+        change = jnp.where(change > 1, jnp.maximum(change**0.25, change / 1.3), change)
         # A step that was cut short says little about the next.
         resized = jnp.where(accepted & at_edge, memory.fraction, jnp.minimum(fraction * change, 1))
 

@@ -22,10 +22,7 @@ from geqoe_jax.propagation.driver import AbstractSystem
 from geqoe_jax.propagation.impulses import across
 
 _STM_SLACK = 1e4
-_LONGEST_ARC = 2.0  # rad of a circular orbit
-import os
-
-_LOOK_AHEAD = float(os.environ.get("LA", 0.7))
+_LONGEST_ARC = 1.0  # rad of a circular orbit
 
 
 class Lanes(AbstractSystem):
@@ -110,8 +107,11 @@ class Lanes(AbstractSystem):
         r, v = split(self._states(y))
         dr, dv = split(self._states(y_error))
         # The speed of a circular orbit keeps the measure sound where the velocity is small.
-        speed = jnp.maximum(v @ v, self.model.mu / r.norm())
-        error = jnp.sqrt((dr @ dr) / (r @ r) + (dv @ dv) / speed)
+        circular = self.model.mu / r.norm()
+        speed = jnp.maximum(v @ v, circular)
+        # What grows along the track is the error in energy, which is most sensitive at perigee.
+        leverage = jnp.clip((v @ v) / jnp.abs(2 * circular - v @ v), 1.0, 100.0)
+        error = leverage * jnp.sqrt((dr @ dr) / (r @ r) + (dv @ dv) / speed)
         if not self.stm:
             return error
 
@@ -122,12 +122,8 @@ class Lanes(AbstractSystem):
         return jnp.maximum(error, (size(y_error[1]) / size(y[1])).max(axis=0) / _STM_SLACK)
 
     def longest_step(self, y: Any, sign: Scalar) -> Scalar:
-        # The local time scale, shortened on the way down to perigee and lengthened on the way up.
-        r, v = split(self._states(y))
-        radius = r.norm()
-        circular = jnp.sqrt(self.model.mu / radius)
-        climb = jnp.clip(sign * (r @ v) / (radius * circular), -1.5, 1.5)
-        return _LONGEST_ARC * jnp.min(radius / circular * jnp.exp(_LOOK_AHEAD * climb))
+        radius = Vec.of(self._states(y)).norm().min()
+        return _LONGEST_ARC * radius * jnp.sqrt(radius / self.model.mu)
 
     def is_low(self, y: Any) -> Array:
         r, v = split(self._states(y))

@@ -1,9 +1,9 @@
 """A block multistep method for second-order equations, as a diffrax solver.
 
-A step is a block of twelve equal substeps, with one evaluation of the forces each. The position
-at a substep is the double integral, from the start of the block, of the polynomial through the
-thirteen newest accelerations (Störmer's idea, with weights for any ratio of step sizes). The
-block's own thirteen then give its end state, the output in between, and the error estimate.
+A step is a block of eight equal substeps, with one evaluation of the forces each. The position at
+a substep is the double integral, from the start of the block, of the polynomial through the nine
+newest accelerations (Störmer's idea, with weights for any ratio of step sizes). The block's own
+nine then give its end state, the output in between, and the error estimate.
 With no history, as at the start or after a jump, the block is swept until it converges.
 """
 
@@ -21,7 +21,8 @@ from jaxtyping import Array, ArrayLike, Float
 from geqoe_jax.numerics.fence import fence
 from geqoe_jax.numerics.fixed_point import fixed_point
 
-SUBSTEPS = 12
+# With more, the method is unstable at the steps that its accuracy would allow.
+SUBSTEPS = 8
 _MAX_SWEEPS = 14
 _MAX_GROWTH = 2.0
 
@@ -78,7 +79,7 @@ class _Block(diffrax.AbstractLocalInterpolation):
 
 
 class Multistep(diffrax.AbstractAdaptiveSolver):
-    """A block Störmer-Cowell method of order 13.
+    """A block Störmer-Cowell method of order 10.
 
     Along its first axis, each leaf of the state holds positions and then as many velocities. Any
     further axes are samples, which share the steps. `tolerance` is the relative accuracy to which
@@ -109,7 +110,7 @@ class Multistep(diffrax.AbstractAdaptiveSolver):
         cold = made_jump | (jnp.abs(h) > _MAX_GROWTH * jnp.abs(past_h)) | (h == 0)
         ratio = jnp.where(cold, 1.0, past_h / jnp.where(cold, 1.0, h))
 
-        # The buffer holds the past block, then this one. A substep reads the thirteen entries
+        # The buffer holds the past block, then this one. A substep reads the nine entries
         # before its own; with no history, it reads this block's from the last sweep.
         substeps = np.arange(SUBSTEPS + 1)
         nodes = jnp.concatenate([(_NODES[:-1] - SUBSTEPS) * ratio, _NODES])
@@ -125,14 +126,19 @@ class Multistep(diffrax.AbstractAdaptiveSolver):
                 )
                 return _state(y0, window, h, i, weights)
 
-            def store(buffer: Array, rate: Array) -> Array:
-                acceleration = fence(jnp.split(rate, 2)[1])
+            def evaluate() -> Any:
+                t = t0 + (t1 - t0) * i / SUBSTEPS
+                rate = terms.vf(t, jax.tree.map(predict, y0, buffer), args)
+                return jax.tree.map(lambda rate: jnp.split(rate, 2)[1], rate)
+
+            def store(buffer: Array, acceleration: Array) -> Array:
                 return lax.dynamic_update_index_in_dim(
                     buffer, acceleration, SUBSTEPS + i, 0, allow_negative_indices=False
                 )
 
-            rate = terms.vf(t0 + (t1 - t0) * i / SUBSTEPS, jax.tree.map(predict, y0, buffer), args)
-            return jax.tree.map(store, buffer, rate), None
+            # The first node of this block is the last of the block before, if there is one.
+            new = lax.cond(cold | (i > 0), evaluate, lambda: jax.tree.map(lambda a: a[-1], past))
+            return jax.tree.map(store, buffer, new), None
 
         def sweep(block: Any) -> Any:
             buffer = jax.tree.map(lambda old, new: jnp.concatenate([old[:-1], new]), past, block)
@@ -140,17 +146,17 @@ class Multistep(diffrax.AbstractAdaptiveSolver):
             return jax.tree.map(lambda buffer: buffer[SUBSTEPS:], buffer)
 
         def allowance(y: Array) -> Array:
-            r, v = (jnp.abs(part).max(axis=0) for part in jnp.split(y, 2))
+            r, v = (_total(jnp.abs(part)) for part in jnp.split(y, 2))
             length = SUBSTEPS * jnp.abs(h)
             size = 30 * self.tolerance * (v + r / length) / length + 1e-300
-            return jnp.where(cold, size, jnp.inf)[None, None]
+            return jnp.where(cold, size, jnp.inf)[None]
 
         guess = jax.tree.map(jnp.zeros_like, past)
         tolerance = lax.stop_gradient(jax.tree.map(allowance, y0))
-        block, change = fixed_point(sweep, guess, tolerance, _MAX_SWEEPS)
+        block, change = fixed_point(sweep, guess, tolerance, _MAX_SWEEPS, lambda a: a[-1])
 
         def error(block: Array, change: Array) -> Array:
-            unsettled = jnp.where(cold, jnp.abs(change[-1]) / 30, 0.0)
+            unsettled = jnp.where(cold, jnp.abs(change) / 30, 0.0)
             velocity = h * (_ERROR_CONSTANT * jnp.abs(_combine(_DIFFERENCE, block)) + unsettled)
             return jnp.concatenate([h * velocity, velocity])
 

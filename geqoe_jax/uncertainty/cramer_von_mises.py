@@ -1,15 +1,31 @@
 """The Cramér-von Mises test of the paper's Algorithm 1."""
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
+
+from geqoe_jax.errors import unknown_name
 
 THRESHOLD = 1.16
 """Q*. A true model exceeds it in about one test of a thousand."""
 
+ALLOWANCE = THRESHOLD - 1 / 6
+"""What a fault in a forecast may add to Q, whose mean for a true one is 1/6."""
 
-def chi_squared_cdf(z: np.ndarray) -> np.ndarray:
+CENTRES = ("cloud", "prediction")
+
+
+def is_recentred(centre: object) -> bool:
+    """Whether distances are taken from the cloud's own mean, as in the paper."""
+    if not isinstance(centre, str) or centre not in CENTRES:
+        raise unknown_name("centre", centre, CENTRES)
+    return centre == "cloud"
+
+
+def chi_squared_cdf(z: Array) -> Array:
     """F(z) for six degrees of freedom. The paper misprints it, with the polynomial in the exponent."""
-    z = np.minimum(z, 1e4)
-    return 1 - np.exp(-z / 2) * (z * z + 4 * z + 8) / 8
+    z = jnp.minimum(z, 1e4)
+    return 1 - jnp.exp(-z / 2) * (z * z + 4 * z + 8) / 8
 
 
 def statistic(probabilities: np.ndarray) -> float:
