@@ -104,8 +104,8 @@ def _column(
     # that the slopes part at tiny steps, or all at once. Otherwise the long steps are fooled.
     tiny = steps < _TINY * steps[-1]
     early = np.any(~agreed & tiny[2 : len(slopes) - 1], axis=0)
-    growth = _RATIO ** (4 * (_EXTRAPOLATIONS + 1))  # of a truncation error, over two steps
-    abrupt = np.any(agreed[:-2] & (spread[2:] > 2 * growth * errors[:-2] / _SAFETY), axis=0)
+    drift = np.abs(np.diff((ahead - behind) / steps, axis=0)) + noise / steps[1:]
+    abrupt = np.any(drift[2:] > 1e4 * np.maximum(drift[1:-1], drift[:-2]), axis=0)
     hidden = (early | abrupt) & (np.abs(rival) > 10 * rival_error)
     rival_error = np.where(hidden, rival_error, np.inf)
 
