@@ -23,7 +23,7 @@ def is_recentred(centre: object) -> bool:
 
 
 def chi_squared_cdf(z: Array) -> Array:
-    """F(z) for six degrees of freedom. The paper misprints it, with the polynomial in the exponent."""
+    """F(z) for six degrees of freedom. The paper misprints the polynomial into the exponent."""
     z = jnp.minimum(z, 1e4)
     return 1 - jnp.exp(-z / 2) * (z * z + 4 * z + 8) / 8
 

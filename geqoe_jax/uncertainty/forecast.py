@@ -6,22 +6,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from geqoe_jax.elements.charts import chart
 from geqoe_jax.elements.convert import safe_to_state, screened
-from geqoe_jax.errors import CovarianceError, GeqoeError, warn
+from geqoe_jax.errors import CovarianceError, GeqoeError, Reason, warn
 from geqoe_jax.forces.model import Model, prepared
 from geqoe_jax.numerics.compiled import compiled
 from geqoe_jax.numerics.inputs import as_count, as_floats, is_concrete
-from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.propagation.results import AbstractResult, nan_unless
-from geqoe_jax.uncertainty.density import log_density, whitener
 from geqoe_jax.uncertainty.gaussian import as_key
+from geqoe_jax.uncertainty.laws.law import AbstractLaw
+from geqoe_jax.uncertainty.laws.mixture import Mixture
 
 
 class Forecast(AbstractResult):
-    """The distribution of an orbit at T times: Gaussian in one element set, bent in any other.
+    """The distribution of an orbit at T times, carried in one element set.
+
+    It is a Gaussian in that set for the linear and unscented methods. For the others, `mean` and
+    `covariance` are only its first two moments, and `sample` and `log_prob` give its true shape.
 
     Attributes:
         times: (T,) seconds from the epoch.
@@ -36,8 +39,13 @@ class Forecast(AbstractResult):
     elements: str = eqx.field(static=True)
     mean: Float[Array, "T 6"]
     covariance: Float[Array, "T 6 6"]
-    root: Float[Array, "T 6 6"]
+    law: AbstractLaw
     reason: Int[Array, " T"]
+
+    @property
+    def components(self) -> int:
+        """The number of Gaussians in a mixture. One for any other method."""
+        return self.law.count if isinstance(self.law, Mixture) else 1
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "T n 6"]:
         """`n` Cartesian states at each time, through the full nonlinear map.
@@ -48,9 +56,7 @@ class Forecast(AbstractResult):
         if is_concrete(states, self.reason):
             lost = np.isnan(states).any(axis=2)[np.asarray(self.ok)].any(axis=0).sum()
             if lost:
-                warn(
-                    f"{lost} of {n} samples are no bound orbit, and are NaN. The Gaussian is too wide."
-                )
+                warn(f"{lost} of {n} samples are no orbit, and are NaN. The forecast is too wide.")
         return states
 
     def log_prob(self, states: Any) -> Float[Array, "T n"]:
@@ -61,74 +67,100 @@ class Forecast(AbstractResult):
         Raises:
             CovarianceError: if the covariance is singular, and so has no density.
         """
-        states = as_floats(states, "states", (..., "n", 6), precious=True)
-        if states.shape[:-2] not in ((), self.times.shape):
-            raise GeqoeError(
-                f"states must have shape ({len(self.times)}, n, 6) or (n, 6), not {states.shape}."
-            )
+        states = as_states(self, states)
         require_density(self)
         return _log_prob(self, jnp.broadcast_to(states, (len(self.times), *states.shape[-2:])))
 
     def __repr__(self) -> str:
-        return self._summary(f"Forecast in {self.elements} elements")
+        parts = f" of {self.components} components" if isinstance(self.law, Mixture) else ""
+        return self._summary(f"Forecast{parts} in {self.elements} elements")
+
+
+def assemble(
+    model: Model,
+    times: Float[Array, " T"],
+    elements: str,
+    law: AbstractLaw,
+    mean: Float[Array, "T 6"],
+    covariance: Float[Array, "T 6 6"],
+    reason: Int[Array, " T"],
+    sound: Bool[Array, ""],
+) -> Forecast:
+    """The forecast, failed wherever there is a `reason`, and throughout if it was not `sound`."""
+    sound &= jnp.all(jnp.isfinite(covariance + mean[..., None]), axis=(1, 2))
+    reason = jnp.where((reason == 0) & ~sound, int(Reason.NOT_FINITE), reason)
+    ok = reason == 0
+    moments = nan_unless(ok, mean), nan_unless(ok, (covariance + covariance.mT) / 2)
+    law = jax.tree.map(lambda x: _frozen_unless(ok, x), law)
+    return Forecast(model, times, elements, *moments, law, reason)
+
+
+def as_states(forecast: Forecast, states: Any) -> Float[Array, "*T n 6"]:
+    """Cartesian states for each of the forecast's times, or for all of them."""
+    states = as_floats(states, "states", (..., "n", 6), precious=True)
+    if states.shape[:-2] not in ((), forecast.times.shape):
+        raise GeqoeError(
+            f"states must have shape ({len(forecast.times)}, n, 6) or (n, 6), not {states.shape}."
+        )
+    return states
 
 
 def require_density(forecast: Forecast) -> None:
     """Raise if a known forecast is singular."""
-    if is_concrete(forecast.root, forecast.reason):
-        roots = np.asarray(forecast.root)[np.asarray(forecast.ok)]
-        if np.any(np.all(roots == 0, axis=1)):
+    if is_concrete(forecast.law, forecast.reason):
+        columns = np.asarray(forecast.law.columns)[np.asarray(forecast.reason) == 0]
+        rows = np.linalg.norm(columns, axis=2, keepdims=True)
+        sizes = np.linalg.svd(columns / np.where(rows > 0, rows, 1), compute_uv=False)
+        if np.any(sizes[:, -1] < 1e-14):
             raise CovarianceError(
                 "The covariance is singular, so it has no density and cannot be tested. "
                 "Give each of the six directions a variance above zero."
             )
 
 
-def _sound(forecast: Forecast) -> tuple[Array, Array, Array]:
-    """The times, means and roots, with harmless values where the forecast has failed."""
-    ok = forecast.ok
-    return (
-        jnp.where(ok, forecast.times, 0.0),
-        jnp.where(ok[:, None], forecast.mean, 0.0),
-        jnp.where(ok[:, None, None], forecast.root, jnp.eye(6)[None]),
-    )
+def _frozen_unless(ok: Array, values: Array) -> Array:
+    """The same values. Where `ok` is false no gradient passes, not even a NaN."""
+    ok = jnp.expand_dims(ok, range(ok.ndim, values.ndim))
+    return jnp.where(ok, values, jax.lax.stop_gradient(values))
 
 
 @compiled
 def _sample(forecast: Forecast, key: PRNGKeyArray, n: int) -> Array:
-    model, noise = prepared(forecast.model, wide=n >= 1000), jax.random.normal(key, (n, 6))
+    model, draws = prepared(forecast.model, wide=n >= 1000), forecast.law.draws(key, n)
 
     def at(row: tuple) -> Array:
-        t, mean, root = row
+        t, law = row
         to_state = jax.vmap(lambda y: safe_to_state(model, t, y, forecast.elements))
-        states, reason = to_state(mean[None] + noise @ root.T)
+        states, reason = to_state(law.points(draws))
         return nan_unless(reason == 0, states)
 
-    return nan_unless(forecast.ok, jax.lax.map(at, _sound(forecast)))
+    times = jnp.where(forecast.ok, forecast.times, 0.0)
+    return nan_unless(forecast.ok, jax.lax.map(at, (times, forecast.law)))
 
 
 @compiled
 def _log_prob(forecast: Forecast, states: Array) -> Array:
     model, name = prepared(forecast.model), forecast.elements
-    angles = chart(name).angles
 
     def at(row: tuple) -> Array:
-        (t, mean, root), states = row
-        frame = whitener(mean, root, angles)
+        t, ok, law, states = row
 
-        def one(x: Array) -> Scalar:
+        def one(x: Array) -> tuple[Array, Array, Array]:
             if name == "cartesian":
-                return log_density(frame, x, angles)
+                finite = jnp.all(jnp.isfinite(x))
+                return jnp.where(finite, x, 0.0), jnp.zeros(()), finite
 
             def elements(x: Array) -> tuple:
                 y, (_, reason) = screened(model, t, x, name)
-                return y, (y, reason)
+                return y, (y, reason == 0)
 
-            jacobian, (y, reason) = jax.jacfwd(elements, has_aux=True)(x)
-            volume = jnp.linalg.slogdet(jnp.where(reason == 0, jacobian, jnp.eye(6)))[1]
-            outside = jnp.where(jnp.any(jnp.isnan(x)), jnp.nan, -jnp.inf)
-            return jnp.where(reason == 0, log_density(frame, y, angles) + volume, outside)
+            jacobian, (y, inside) = jax.jacfwd(elements, has_aux=True)(x)
+            return y, jnp.linalg.slogdet(jnp.where(inside, jacobian, jnp.eye(6)))[1], inside
 
-        return jax.vmap(one)(states)
+        y, volume, inside = jax.vmap(one)(states)
+        density = law.log_density(_frozen_unless(ok, y).T, chart(name).angles)
+        outside = jnp.where(jnp.any(jnp.isnan(states), axis=1), jnp.nan, -jnp.inf)
+        return jnp.where(inside, density + volume, outside)
 
-    return nan_unless(forecast.ok, jax.lax.map(at, (_sound(forecast), states)))
+    times = jnp.where(forecast.ok, forecast.times, 0.0)
+    return nan_unless(forecast.ok, jax.lax.map(at, (times, forecast.ok, forecast.law, states)))

@@ -1,5 +1,7 @@
 """A Gaussian distribution in one element set."""
 
+import copy
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +13,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from geqoe_jax.elements.charts import chart
 from geqoe_jax.elements.convert import check_elements
 from geqoe_jax.errors import CovarianceError, GeqoeError
-from geqoe_jax.numerics.inputs import as_count, as_floats, is_concrete
+from geqoe_jax.forces.model import Model, as_times
+from geqoe_jax.forces.varied import Varied
+from geqoe_jax.numerics.inputs import as_count, as_floats, as_parameter, is_concrete
+from geqoe_jax.propagation.results import nan_unless
+from geqoe_jax.uncertainty.prior import Prior, bind, points, square_root
 
 # On the scale of correlations: what rounding can do to a covariance.
 _ROUNDING = 1e-9
@@ -32,6 +38,10 @@ class Gaussian(eqx.Module):
     mean: Float[Array, " 6"]
     covariance: Float[Array, "6 6"]
     elements: str = eqx.field(static=True)
+    parameters: tuple[tuple[Callable, int], ...] = eqx.field(static=True)
+    """What picks each uncertain parameter from a model, and how many numbers it has."""
+    parameter_covariance: Float[Array, "P P"] | None
+    cross_covariance: Float[Array, "6 P"] | None
 
     def __init__(self, mean: Any, covariance: Any, elements: str = "cartesian") -> None:
         chart(elements)
@@ -41,17 +51,80 @@ class Gaussian(eqx.Module):
         self.mean = jnp.asarray(mean)
         self.covariance = jnp.asarray(as_covariance(covariance, (6, 6)))
         self.elements = elements
+        self.parameters, self.parameter_covariance, self.cross_covariance = (), None, None
+
+    def with_parameters(
+        self,
+        where: Callable[[Model], Any],
+        *,
+        sigma: Any = None,
+        covariance: Any = None,
+        cross_covariance: Any = None,
+    ) -> "Gaussian":
+        """This distribution, with some numbers of the model uncertain too, and constant in time.
+
+        Their mean is what the model holds. Each call adds more, independent of those before.
+
+        Args:
+            where: picks leaves of a model, as in `equinox.tree_at`: lambda m: m.forces[-1].area.
+                P is their total size.
+            sigma: (P,) their standard deviations, in the model's units; or
+            covariance: (P, P), in its place.
+            cross_covariance: (6, P), between the elements and them. By default, zero.
+
+        Raises:
+            CovarianceError: if the joint covariance is known, and is not one.
+        """
+        if not callable(where):
+            raise GeqoeError(
+                "where must be a function that picks leaves of the model, such as "
+                f"lambda m: m.forces[-1].coefficient, not {where!r:.60}."
+            )
+        if (sigma is None) == (covariance is None):
+            raise GeqoeError("Give the parameters either sigma or covariance.")
+        if covariance is None:
+            sigma = as_floats(sigma, "sigma")
+            sigma = as_floats(sigma.reshape(1) if sigma.ndim == 0 else sigma, "sigma", ("P",))
+            as_parameter(sigma, "sigma", sigma.shape, least=0)
+            covariance = np.eye(len(sigma)) * sigma[None] ** 2
+        size = len(as_floats(covariance, "The parameters' covariance", ("P", "P")))
+        own = as_covariance(covariance, (size, size), "parameters' covariance")
+        cross = np.zeros((6, size)) if cross_covariance is None else cross_covariance
+        cross, before = as_floats(cross, "cross_covariance", (6, size)), _joint(self)
+        joint = _block(before, np.eye(len(before), 6) @ cross, own)
+        joint = jnp.asarray(as_covariance(joint, joint.shape, "joint covariance"))
+
+        more = copy.copy(self)
+        object.__setattr__(more, "parameters", (*self.parameters, (where, size)))
+        object.__setattr__(more, "parameter_covariance", joint[6:, 6:])
+        object.__setattr__(more, "cross_covariance", joint[:6, 6:])
+        return more
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n 6"]:
         """`n` draws, in the distribution's own element set. `convert` makes them Cartesian."""
         return _sample(self.mean, self.covariance, as_key(key), as_count(n, "n"))
+
+    def draw(self, model: Model, key: PRNGKeyArray, n: int) -> tuple[Float[Array, "n 6"], Any]:
+        """The draws of `sample` as `propagate_cloud` takes them: its samples and its parameters.
+
+        The samples are Cartesian, and NaN if they are no orbit. The parameters are None if none is
+        uncertain, and otherwise (where, values), with values of shape (n, P).
+        """
+        as_times(model, 0.0)
+        states, values = draw(model, as_prior(model, self), as_key(key), as_count(n, "n"))
+        if not self.parameters:
+            return states, None
+        return states, (lambda m: [where(m) for where, _ in self.parameters], values)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.covariance) != 2:
             return eqx.tree_pformat(self)
         with np.printoptions(precision=6, linewidth=100):
             mean, sigmas = np.asarray(self.mean), np.sqrt(np.abs(np.diag(self.covariance)))
-            return f"Gaussian in {self.elements} elements\n  mean    {mean}\n  sigmas  {sigmas}"
+            text = f"Gaussian in {self.elements} elements\n  mean    {mean}\n  sigmas  {sigmas}"
+            if self.parameter_covariance is not None:
+                text += f"\n  and of parameters  {np.sqrt(np.diag(self.parameter_covariance))}"
+            return text
 
 
 def as_key(key: Any) -> PRNGKeyArray:
@@ -96,22 +169,47 @@ def _faults(P: np.ndarray) -> Any:
         )
 
 
-def square_root(P: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The lower Cholesky factor, also of a singular covariance. NaN if P is plainly indefinite."""
-    index, variances = jnp.arange(len(P)), jnp.diag(P)
+def as_prior(model: Model, initial: Any) -> Prior:
+    """The initial distribution, which must be a `Gaussian`, bound to the model."""
+    if not isinstance(initial, Gaussian):
+        raise GeqoeError(f"initial must be a Gaussian(mean, covariance), not {initial!r:.60}.")
+    varied, joint = Varied(), _joint(initial)
+    if initial.parameters:
+        varied = Varied.of(model, lambda m: [where(m) for where, _ in initial.parameters])
+    for where, size in initial.parameters:
+        if (found := len(Varied.of(model, where).values(model))) != size:
+            raise GeqoeError(
+                f"An uncertain parameter picks {found} numbers of the model, but was given the "
+                f"spread of {size}. Give one sigma for each number."
+            )
+    return bind(model, initial.mean, joint, varied, initial.elements)
 
-    def column(rest: Array, j: Array) -> tuple[Array, Array]:
-        pivot = rest[j, j]
-        sound = pivot > 1e-15 * variances[j]
-        values = jnp.where(
-            sound & (index >= j), rest[j] / jnp.sqrt(jnp.where(sound, pivot, 1.0)), 0
-        )
-        values = jnp.where(pivot >= -1e-3 * variances[j], values, jnp.nan)
-        return rest - jnp.outer(values, values), values
 
-    return jax.lax.scan(column, P, index)[1].T
+def draw(model: Model, prior: Prior, key: PRNGKeyArray, n: int) -> tuple[Array, Array]:
+    """`n` Cartesian states, NaN for any that is no orbit, and their parameters."""
+    states, values = points(model, prior, prior.root, _noise(key, n, len(prior.root) - 6))
+    return nan_unless(prior.sound, states), values
+
+
+def _joint(initial: Gaussian) -> Float[Array, "D D"]:
+    if initial.cross_covariance is None or initial.parameter_covariance is None:
+        return initial.covariance
+    return _block(initial.covariance, initial.cross_covariance, initial.parameter_covariance)
+
+
+def _block(first: Any, cross: Any, second: Any) -> Any:
+    xp = np if is_concrete(first, cross, second) else jnp
+    first, cross, second = map(xp.asarray, (first, cross, second))
+    return xp.block([[first, cross], [cross.T, second]])  # pyright: ignore[reportArgumentType]
+
+
+@eqx.filter_jit
+def _noise(key: PRNGKeyArray, n: int, parameters: int) -> Float[Array, "n D"]:
+    """A key draws the same states with and without parameters."""
+    more = jax.random.normal(jax.random.fold_in(key, 1), (n, parameters))
+    return jnp.concatenate([jax.random.normal(key, (n, 6)), more], axis=1)
 
 
 @eqx.filter_jit
 def _sample(mean: Array, covariance: Array, key: PRNGKeyArray, n: int) -> Array:
-    return mean[None] + jax.random.normal(key, (n, len(mean))) @ square_root(covariance).T
+    return mean[None] + _noise(key, n, 0) @ square_root(covariance).T

@@ -1,5 +1,6 @@
 """Propagating a distribution, by the method that the caller names."""
 
+from collections.abc import Callable
 from typing import Any
 
 from jaxtyping import ArrayLike
@@ -7,13 +8,25 @@ from jaxtyping import ArrayLike
 from geqoe_jax.elements.charts import chart
 from geqoe_jax.errors import GeqoeError, unknown_name
 from geqoe_jax.forces.model import Model
-from geqoe_jax.propagation.orbit import TOLERANCE, as_output_times, propagate_quietly
+from geqoe_jax.numerics.inputs import as_count
+from geqoe_jax.propagation.orbit import TOLERANCE, as_output_times
 from geqoe_jax.propagation.results import warn_of_failures
 from geqoe_jax.uncertainty.forecast import Forecast
-from geqoe_jax.uncertainty.gaussian import Gaussian
-from geqoe_jax.uncertainty.linear import linear_forecast, start_of
+from geqoe_jax.uncertainty.gaussian import Gaussian, as_prior
+from geqoe_jax.uncertainty.methods.linear import linear
+from geqoe_jax.uncertainty.methods.mixture import mixture
+from geqoe_jax.uncertainty.methods.request import Request
+from geqoe_jax.uncertainty.methods.second_order import second_order
+from geqoe_jax.uncertainty.methods.unscented import unscented
 
-METHODS = ("linear",)
+METHODS: dict[str, Callable[[Request], list[Forecast]]] = {
+    "linear": linear,
+    "unscented": unscented,
+    "second-order": second_order,
+    "mixture": mixture,
+}
+MAX_COMPONENTS = 128
+_MOST_COMPONENTS = 10_000
 
 
 def propagate_uncertainty(
@@ -23,34 +36,62 @@ def propagate_uncertainty(
     elements: str = "geqoe",
     method: str = "linear",
     *,
+    components: int | None = None,
+    max_components: int = MAX_COMPONENTS,
     tolerance: ArrayLike = TOLERANCE,
 ) -> Forecast:
     """Propagate the distribution `initial`, at t = 0, to the `times`.
 
+    It works under `jit` and `vmap`, and has first derivatives in both modes. Those of a mixture
+    hold the direction of its split fixed.
+
     Args:
         model: the forces.
-        initial: a Gaussian in any element set.
+        initial: a Gaussian in any element set, with or without uncertain parameters.
         times: (T,) seconds from the epoch: of either sign, in any order, repeats allowed.
         elements: the set in which the distribution is carried. See `convert`.
-        method: "linear", the paper's.
+        method: "linear", the paper's; "unscented", a Gaussian fitted to sigma points;
+            "second-order", a quadratic map; or "mixture", of Gaussians each carried linearly.
+        components: the size of a mixture. By default, enough to stay realistic over the `times`.
+            It must be given under a JAX transformation.
+        max_components: the most that the default may take. If it is too few, there is a warning.
         tolerance: the relative error allowed in a step of the integration.
 
     Raises:
         StateError, SpanError: as `propagate` does, for the mean.
     """
-    chart(elements)
-    if method not in METHODS:
-        raise unknown_name("method", method, METHODS)
-    times = as_output_times(model, times)
-    start = start_of(model, as_gaussian(initial))
-    orbit = propagate_quietly(model, start.state, times, True, tolerance=tolerance)
-    forecast = linear_forecast(model, initial, start, orbit, elements)
+    options = components, max_components, tolerance
+    request = as_request(model, initial, times, (elements,), method, *options)
+    (forecast,) = METHODS[method](request)
     warn_of_failures(forecast)
     return forecast
 
 
-def as_gaussian(initial: Any) -> Gaussian:
-    """The initial distribution, which must be a `Gaussian`."""
-    if not isinstance(initial, Gaussian):
-        raise GeqoeError(f"initial must be a Gaussian(mean, covariance), not {initial!r:.60}.")
-    return initial
+def as_request(
+    model: Model,
+    initial: Any,
+    times: Any,
+    elements: tuple[str, ...],
+    method: Any,
+    components: Any,
+    max_components: Any,
+    tolerance: Any = TOLERANCE,
+) -> Request:
+    """Check the arguments of a forecast."""
+    for name in elements:
+        chart(name)
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown_name("method", method, METHODS)
+    most = _as_size(max_components, "max_components")
+    if components is not None:
+        components = _as_size(components, "components")
+    if method != "mixture" and (components is not None or most != MAX_COMPONENTS):
+        raise GeqoeError(f'The {method} method has no components. Add method="mixture".')
+    times = as_output_times(model, times)
+    return Request(model, as_prior(model, initial), times, elements, tolerance, components, most)
+
+
+def _as_size(value: Any, name: str) -> int:
+    if as_count(value, name) > _MOST_COMPONENTS:
+        raise GeqoeError(f"{name} is {value:,}, and the limit is {_MOST_COMPONENTS:,}.")
+    return int(value)

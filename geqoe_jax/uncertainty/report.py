@@ -21,6 +21,9 @@ class RealismReport:
         samples: how many were drawn.
         period: the seconds in one revolution of the initial mean orbit.
         threshold: the statistic from which a forecast fails.
+        method: how the forecasts were made.
+        centre: where they were centred: on the "cloud" or on the "prediction".
+        components: for each set, the size of the mixture; one for any other method.
     """
 
     times: np.ndarray
@@ -29,12 +32,15 @@ class RealismReport:
     samples: int
     period: float
     threshold: float = THRESHOLD
+    method: str = "linear"
+    centre: str = "cloud"
+    components: dict[str, int] = dataclasses.field(default_factory=dict)
 
     @property
     def horizon(self) -> dict[str, float]:
-        """For each set, the seconds from the epoch to the first failure, or inf if there is none."""
+        """For each set, the seconds from the epoch to the first failure; inf if there is none."""
         return {
-            name: float(np.min(np.abs(self.times[~(Q < self.threshold)]), initial=math.inf))
+            name: float(np.min(np.abs(self.times[~np.less(Q, self.threshold)]), initial=math.inf))
             for name, Q in self.statistic.items()
         }
 
@@ -54,6 +60,10 @@ class RealismReport:
             bound, seconds = (">", span) if math.isinf(seconds) else ("", seconds)
             figures = f"{bound}{seconds / self.period:.2f}", f"{bound}{seconds / 3600:.2f}"
             lines.append(f"  {chart(name).title:<12}{figures[0]:>12}{figures[1]:>10}")
+        if (self.method, self.centre) != ("linear", "cloud"):
+            sizes = ", ".join(map(str, self.components.values()))
+            sizes = f" with {sizes} components" if self.method == "mixture" else ""
+            lines.append(f"  The {self.method} method{sizes}, centred on the {self.centre}.")
         if lost := np.max(self.failed, initial=0):
             lines.append(f"  {lost:,} samples failed on the way, and were left out from then on.")
         return "\n".join(lines)

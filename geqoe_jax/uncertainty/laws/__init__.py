@@ -1,0 +1,1 @@
+"""The forms that a forecast takes in its own elements."""

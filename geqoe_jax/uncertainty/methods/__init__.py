@@ -1,0 +1,1 @@
+"""The ways to propagate a distribution, one a file."""

@@ -1,0 +1,62 @@
+"""Linear covariance propagation (the paper's Section 4).
+
+One transition matrix is integrated, in GEqOE. That of any other set follows from the Jacobians of
+the charts.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from geqoe_jax.elements.charts import chart, with_jacobian
+from geqoe_jax.elements.geqoe import State
+from geqoe_jax.forces.model import Model, prepared
+from geqoe_jax.numerics.compiled import compiled
+from geqoe_jax.numerics.vec import Scalar
+from geqoe_jax.propagation.orbit import propagate_quietly
+from geqoe_jax.propagation.results import Orbit
+from geqoe_jax.uncertainty.forecast import Forecast, assemble
+from geqoe_jax.uncertainty.laws.normal import Normal
+from geqoe_jax.uncertainty.methods.request import Request, harmless
+from geqoe_jax.uncertainty.neighbours import counted
+from geqoe_jax.uncertainty.prior import Prior
+
+
+def linear(request: Request) -> list[Forecast]:
+    """The forecast in each element set."""
+    model, prior, orbit = request.model, request.prior, request.nominal(stm=True)
+    partials = None
+    if prior.varied.places:
+        partials = _parameter_partials(model, prior, orbit.times, request.tolerance)
+    return [_forecast(model, prior, orbit, partials, name) for name in request.elements]
+
+
+@compiled
+def _parameter_partials(model: Model, prior: Prior, times: Array, tolerance: Any) -> Array:
+    def states(values: Float[Array, " P"]) -> Array:
+        varied = prior.varied.apply(model, values)
+        return propagate_quietly(varied, prior.state, times, False, tolerance).states
+
+    return jax.jacfwd(states)(prior.mean[6:])
+
+
+@compiled
+def _forecast(
+    model: Model, prior: Prior, orbit: Orbit, partials: Float[Array, "T 6 P"] | None, name: str
+) -> Forecast:
+    ready, stm = prepared(model), orbit.cartesian_stm
+    assert stm is not None
+    Phi = jnp.where(orbit.ok[:, None, None], stm, 0.0) @ prior.jacobian[None]
+    Phi = Phi if partials is None else jnp.concatenate([Phi, partials], axis=2)
+
+    def at(t: Scalar, x: State, L: Scalar, Phi: Array) -> tuple[State, Array]:
+        mean, jacobian = with_jacobian(chart(name).from_state, ready, t, x)
+        return counted(mean, L, name), jacobian @ Phi
+
+    mean, transition = jax.vmap(at)(*harmless(model, orbit), Phi)
+    # Not from the root, which has no derivative where the covariance is singular.
+    covariance = transition @ prior.covariance[None] @ transition.mT
+    law = Normal(mean, transition @ prior.root[None])
+    return assemble(model, orbit.times, name, law, mean, covariance, orbit.reason, prior.sound)

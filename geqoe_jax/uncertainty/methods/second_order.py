@@ -1,0 +1,75 @@
+"""The flow as a quadratic map: the state transition tensor, by autodiff through the integrator."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from geqoe_jax.elements.charts import chart
+from geqoe_jax.elements.geqoe import State
+from geqoe_jax.forces.model import Model, prepared
+from geqoe_jax.numerics.compiled import compiled
+from geqoe_jax.numerics.vec import Scalar
+from geqoe_jax.propagation.results import Orbit
+from geqoe_jax.uncertainty.forecast import Forecast, assemble
+from geqoe_jax.uncertainty.laws.quadratic import Quadratic
+from geqoe_jax.uncertainty.methods.request import Request, harmless
+from geqoe_jax.uncertainty.neighbours import counted
+from geqoe_jax.uncertainty.prior import Prior, linearised
+
+
+def second_order(request: Request) -> list[Forecast]:
+    """The forecast in each element set. The tensor is integrated once."""
+    model, prior, orbit = request.model, request.prior, request.nominal()
+    found = _cartesian_map(request._replace(elements=()))
+    return [_forecast(model, prior, orbit, found, name) for name in request.elements]
+
+
+@compiled
+def _cartesian_map(request: Request) -> tuple[Array, Array, Array]:
+    """J and B of the Cartesian state, and a `Reason` at each time.
+
+    D copies of the orbit go side by side with their transition matrices, each differentiated along
+    its own axis. That compiles several times faster than a second derivative of one orbit.
+    """
+    model, prior = request.model, request.prior
+
+    def jacobians(z: Float[Array, "D D"]) -> tuple[Array, Array]:
+        starts, values, columns = linearised(model, prior, z @ prior.root.T, prior.root)
+        carried = request.carry(starts, values, request.times, True)
+        assert carried.cartesian_stm is not None
+        Phi = jnp.where(carried.ok[..., None, None], carried.cartesian_stm, 0.0)
+        return Phi @ columns[None], carried.reason[:, 0]
+
+    axes = jnp.eye(len(prior.root))
+    J, change, reason = jax.jvp(jacobians, [0 * axes], [axes], has_aux=True)
+    return J[:, 0], jnp.moveaxis(change, 1, -1) / 2, reason
+
+
+@compiled
+def _forecast(model: Model, prior: Prior, orbit: Orbit, found: tuple, name: str) -> Forecast:
+    ready, (J, B, reason) = prepared(model), found
+
+    def at(t: Scalar, x: State, L: Scalar, J: Array, B: Array) -> Quadratic:
+        def elements(z: Array) -> State:
+            return chart(name).from_state(ready, t, x + (J + B @ z) @ z)
+
+        origin, jacobian, bend = _expansion(elements, J.shape[1])
+        return Quadratic(counted(origin, L, name), jacobian, bend)
+
+    law = jax.lax.map(lambda row: at(*row), (*harmless(model, orbit), J, B))
+    mean, root = jax.vmap(Quadratic.moments)(law)
+    reason = jnp.where(orbit.ok, reason, orbit.reason)
+    return assemble(model, orbit.times, name, law, mean, root @ root.mT, reason, prior.sound)
+
+
+def _expansion(function: Callable[[Array], Array], size: int) -> tuple[Array, Array, Array]:
+    """The value, the Jacobian and half the Hessian at zero."""
+
+    def first(z: Array) -> tuple:
+        jacobian, value = jax.jacfwd(lambda z: (function(z),) * 2, has_aux=True)(z)
+        return jacobian, (value, jacobian)
+
+    hessian, (value, jacobian) = jax.jacfwd(first, has_aux=True)(jnp.zeros(size))
+    return value, jacobian, (hessian + hessian.mT) / 4

@@ -1,0 +1,61 @@
+"""The unscented transform: a Gaussian fitted to 2 D + 1 orbits, at the mean and at ±√3 σ.
+
+The mean is the usual one, for κ = 3 - D. The usual covariance for that κ can be indefinite, through
+products of the bends along different axes, which are zero for a true Gaussian. They are left out,
+as in a divided-difference filter, and so the covariance comes as a root.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from geqoe_jax.forces.model import Model, prepared
+from geqoe_jax.numerics.compiled import compiled
+from geqoe_jax.propagation.results import Cloud, Orbit
+from geqoe_jax.uncertainty.forecast import Forecast, assemble
+from geqoe_jax.uncertainty.laws.normal import Normal
+from geqoe_jax.uncertainty.methods.request import Request, harmless
+from geqoe_jax.uncertainty.neighbours import counted, elements_of, in_step
+from geqoe_jax.uncertainty.prior import Prior, alignment, points
+
+_SPREAD = math.sqrt(3)
+
+
+def unscented(request: Request) -> list[Forecast]:
+    """The forecast in each element set. It fails when any of its orbits does."""
+    model, prior, orbit = request.model, request.prior, request.nominal()
+    starts, values = _sigma_points(model, prior)
+    carried = request.carry(starts, values, request.times, False)
+    return [_forecast(model, prior, orbit, starts, carried, name) for name in request.elements]
+
+
+@compiled
+def _sigma_points(model: Model, prior: Prior) -> tuple[Array, Array]:
+    axes = _SPREAD * np.eye(len(prior.root))
+    z = np.concatenate([0 * axes[:1], axes, -axes])
+    return points(model, prior, prior.root @ alignment(model, prior), z)
+
+
+@compiled
+def _forecast(
+    model: Model, prior: Prior, orbit: Orbit, starts: Array, carried: Cloud, name: str
+) -> Forecast:
+    ready = prepared(model)
+
+    def at(row: tuple) -> tuple[Normal, Array]:
+        (t, _, L), states = row
+        y, reason = elements_of(ready, t, states, name)
+        y = in_step(ready, t, starts, states, y, name)
+        ahead, behind = jnp.split(y[1:] - y[:1], 2)
+        slopes, bends = (ahead - behind) / (2 * _SPREAD), (ahead + behind) / (2 * _SPREAD**2)
+        root = jnp.concatenate([slopes, math.sqrt(2) * bends]).T
+        return Normal(counted(y[0], L, name) + bends.sum(axis=0), root), reason.max()
+
+    law, reason = jax.lax.map(at, (harmless(model, orbit), carried.states))
+    for earlier in carried.reason.max(axis=1), orbit.reason:
+        reason = jnp.where(earlier != 0, earlier, reason)
+    covariance = law.root @ law.root.mT
+    return assemble(model, orbit.times, name, law, law.mean, covariance, reason, prior.sound)
