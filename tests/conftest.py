@@ -1,11 +1,25 @@
 """Strict settings for every test, and the optional folder of outside data."""
 
+import atexit
+import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Most of the time goes into compiling. Workers and child processes share one cache, and a test's
+# own `jit` gets the quicker emitter that the library's top-level calls use.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="geqoe-tests-")
+    atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("GEQOE_NO_CACHE", "1")
+os.environ.setdefault("MPLBACKEND", "agg")
+
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -28,3 +42,12 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("no folder of outside data beside the checkout")
     return SHARED
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_compiled_code():
+    """Each program maps memory, and a process may hold only so many maps."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()

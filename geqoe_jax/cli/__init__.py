@@ -41,10 +41,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", GeqoeWarning)
         warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
         try:
-            from geqoe_jax.cli.cache import use_compilation_cache
+            from geqoe_jax.cli.cache import compilation_cache
 
-            use_compilation_cache()
-            status = args.run(args) or 0
+            with compilation_cache():
+                status = args.run(args) or 0
             sys.stdout.flush()
             return status
         except GeqoeError as error:

@@ -1,30 +1,33 @@
 """The command's cache of compiled code."""
 
+import contextlib
 import os
 import sys
 import tempfile
-import warnings
 from pathlib import Path
 
 import jax
 
+from geqoe_jax.numerics.compiled import stored_in
 
-def use_compilation_cache() -> None:
-    """Keep compiled code in the user's cache folder. Without a writable one, do without."""
-    if os.environ.get("GEQOE_NO_CACHE") or jax.config.values["jax_compilation_cache_dir"]:
-        return
+
+def compilation_cache() -> contextlib.AbstractContextManager[None]:
+    """Keep compiled code in the user's cache folder. Without a private, writable one, do without."""
+    if os.environ.get("GEQOE_NO_CACHE"):
+        return contextlib.nullcontext()
     try:
         folder = _user_cache() / "geqoe"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
+        status = folder.stat()
     except (OSError, RuntimeError):
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    # A damaged entry, or a full disk, only costs a compilation.
-    warnings.filterwarnings(
-        "ignore", message="Error (reading|writing) persistent compilation cache"
-    )
+        return contextlib.nullcontext()
+    # What is in it will be run, so nobody else may write there.
+    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+        return contextlib.nullcontext()
+    if jax.default_backend() != "cpu" and not jax.config.values["jax_compilation_cache_dir"]:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    return stored_in(folder)
 
 
 def _user_cache() -> Path:

@@ -1,7 +1,9 @@
 """`jit`, with compiler options that only the outermost `jit` can take."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -9,6 +11,7 @@ import jax
 import numpy as np
 
 from geqoe_jax.numerics.inputs import at_top_level
+from geqoe_jax.numerics.store import Store
 
 F = TypeVar("F", bound=Callable)
 
@@ -21,6 +24,8 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
 }
 
+_stores: list[Store] = []
+
 
 def compiled(function: F) -> F:
     """`equinox.filter_jit`, tuned for a CPU when it is called outside any transformation."""
@@ -32,9 +37,21 @@ def compiled(function: F) -> F:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return (tuned() if on_host() else plain)(*args)
+        if not on_host():
+            return plain(*args)
+        return _stores[0].call(function, args, _options) if _stores else tuned()(*args)
 
     return cast(F, call)
+
+
+@contextlib.contextmanager
+def stored_in(folder: Path) -> Iterator[None]:
+    """Meanwhile, keep compiled programs in this folder. See `Store` for when that is sound."""
+    _stores.append(Store(folder))
+    try:
+        yield
+    finally:
+        _stores.pop()
 
 
 def on_host() -> bool:

@@ -18,8 +18,8 @@ from geqoe_jax.forces.varied import Varied
 from geqoe_jax.motion.newton import acceleration
 from geqoe_jax.numerics.fence import fence
 from geqoe_jax.numerics.vec import Scalar, Vec, join, split
-from geqoe_jax.propagation.driver import AbstractSystem
 from geqoe_jax.propagation.impulses import across
+from geqoe_jax.propagation.system import AbstractSystem
 
 _STM_SLACK = 1e4
 _LONGEST_ARC = 1.0  # rad of a circular orbit
@@ -122,7 +122,7 @@ class Lanes(AbstractSystem):
         return jnp.maximum(error, (size(y_error[1]) / size(y[1])).max(axis=0) / _STM_SLACK)
 
     def longest_step(self, y: Any, sign: Scalar) -> Scalar:
-        radius = Vec.of(self._states(y)).norm().min()
+        radius = jnp.nanmin(Vec.of(self._states(y)).norm())
         return _LONGEST_ARC * radius * jnp.sqrt(radius / self.model.mu)
 
     def is_low(self, y: Any) -> Array:

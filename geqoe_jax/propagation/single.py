@@ -19,9 +19,9 @@ from geqoe_jax.forces.model import Model
 from geqoe_jax.motion.newton import acceleration
 from geqoe_jax.numerics.angles import atan2, wrap
 from geqoe_jax.numerics.vec import Scalar, join, split
-from geqoe_jax.propagation.driver import AbstractSystem
 from geqoe_jax.propagation.impulses import across
 from geqoe_jax.propagation.picard import Variational
+from geqoe_jax.propagation.system import AbstractSystem
 
 Vector = Float[Array, " n"]
 

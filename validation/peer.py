@@ -1,0 +1,80 @@
+"""heyoka at its best, for the benchmark: batches of 8, fast math, one integrator a core.
+
+Its model is ours made cheaper: the Earth turns at a constant rate, and the Sun and the Moon go
+round on circles.
+"""
+
+import copy
+import os
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import heyoka as hy
+import numpy as np
+
+BATCH = 8
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+_MU, _RADIUS, _SPIN = 398600.4415, 6378.1363, 7.292115e-5
+# GM, distance and angular rate
+_BODIES = (132712440041.0, 1.496e8, 1.991e-7), (4902.8, 384400.0, 2.662e-6)
+
+
+def _equations(degree: int, stm: bool) -> object:
+    x, y, z, vx, vy, vz = variables = hy.make_vars("x", "y", "z", "vx", "vy", "vz")
+    cos, sin = hy.cos(_SPIN * hy.time), hy.sin(_SPIN * hy.time)
+    fixed = [cos * x + sin * y, cos * y - sin * x, z]
+    g = hy.model.egm2008_acc(fixed, degree, degree, mu=_MU, a=_RADIUS)
+    a = [cos * g[0] - sin * g[1], sin * g[0] + cos * g[1], g[2]]
+    for gm, distance, rate in _BODIES:
+        cos, sin = hy.cos(rate * hy.time), hy.sin(rate * hy.time)
+        body = [distance * cos, 0.9175 * distance * sin, 0.3978 * distance * sin]
+        towards = [b - r for b, r in zip(body, (x, y, z), strict=True)]
+        pull = gm * hy.sum([d * d for d in towards]) ** -1.5
+        a = [a[i] + pull * towards[i] - gm / distance**3 * body[i] for i in range(3)]
+    system = list(zip(variables, [vx, vy, vz, *a], strict=True))
+    return hy.var_ode_sys(system, hy.var_args.vars) if stm else system
+
+
+class Peer:
+    """A compiled integrator. Called with (N, 6) states and a time, it gives the final states."""
+
+    def __init__(
+        self, degree: int, stm: bool, tolerance: float, compact: bool, batch: bool
+    ) -> None:
+        started = time.perf_counter()
+        options = {"tol": tolerance, "fast_math": True, "compact_mode": compact}
+        state = np.array([7000.0, 0, 0, 0, 7.5, 0])
+        if batch:
+            states = np.tile(state[:, None], BATCH)
+            first = hy.taylor_adaptive_batch(_equations(degree, stm), states, **options)
+        else:
+            first = hy.taylor_adaptive(_equations(degree, stm), state, **options)
+        self.compile_time = time.perf_counter() - started
+        self.batch, self.initial = batch, first.state.copy()
+        self.integrators = [copy.deepcopy(first) for _ in range(CORES if batch else 1)]
+
+    def __call__(self, states: np.ndarray, t: float) -> np.ndarray:
+        if not self.batch:
+            (ta,) = self.integrators
+            ta.time, ta.state[:] = 0.0, self.initial
+            ta.state[:6] = states[0]
+            ta.propagate_until(t)
+            return ta.state[None].copy()
+        # Like orbits share a batch, as they share a chunk on our side.
+        energy = (states[:, 3:] ** 2).sum(1) / 2 - _MU / np.linalg.norm(states[:, :3], axis=1)
+        order = np.pad(np.argsort(energy), (0, -len(states) % BATCH), "edge").reshape(-1, BATCH)
+        final = np.empty((len(states), len(self.initial)))
+
+        def work(core: int) -> None:
+            ta = self.integrators[core]
+            for members in order[core::CORES]:
+                ta.set_time(0.0)
+                ta.state[:] = self.initial
+                ta.state[:6] = states[members].T
+                ta.propagate_until(t)
+                final[members] = ta.state.T
+
+        with ThreadPoolExecutor(CORES) as pool:
+            list(pool.map(work, range(CORES)))
+        return final
