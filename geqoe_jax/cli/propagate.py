@@ -62,6 +62,10 @@ def run(args: argparse.Namespace) -> None:
     target = sys.stdout if args.output in (None, "-") else args.output
     suffixes = Path((args.output or "").lower().removesuffix(".xml").removesuffix(".kvn")).suffix
     final_only = suffixes == ".opm"
+    if is_local(args.frame):
+        raise GeqoeError(
+            f"{args.frame} can hold a covariance but no state. Use --covariance-frame."
+        )
     canonical_frame(args.frame)
     if args.covariance_frame is not None and not is_local(args.covariance_frame):
         try:
