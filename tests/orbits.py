@@ -22,6 +22,7 @@ ORBITS = {
     "very eccentric": (700000.0, 0.99, 0.5, 1.0, 2.0, -0.01),
     "geostationary": (42164.0, 0.0, 0.0, 0.0, 0.0, np.pi),
 }
+_STATES = {name: np.array(gq.from_keplerian(MU, orbit)) for name, orbit in ORBITS.items()}
 
 
 class Oblate(eqx.Module):
@@ -51,7 +52,7 @@ def simple(j2=J2, push=0.0, wall=np.inf, mu=MU):
 
 
 def state(name):
-    return np.asarray(gq.from_keplerian(MU, ORBITS[name]))
+    return _STATES[name].copy()
 
 
 def period(name):

@@ -68,6 +68,13 @@ class Model(eqx.Module):
         """The instant t = 0, or None if the model has no calendar."""
         return None if self.packed_epoch is None else Epoch.unpack(np.asarray(self.packed_epoch))
 
+    @property
+    def edges(self) -> Float[Array, " edges"]:
+        """Every time at which a term jumps, in no order: the `breaks` for `write_oem`."""
+        times = [term.edges for term in self.potentials + self.forces if hasattr(term, "edges")]
+        times += [term.time for term in impulses(self)]
+        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(jnp.asarray(t, float)) for t in times)])
+
     def with_forces(self, *forces: Callable | AbstractImpulse) -> "Model":
         """This model with more forces, after those that it has."""
         return replace(self, forces=self.forces + _as_terms(forces, "forces"))
@@ -127,14 +134,6 @@ def accelerations(model: Model) -> list[Callable]:
 def impulses(model: Model) -> list[AbstractImpulse]:
     """The impulses, in the order given."""
     return [term for term in model.forces if isinstance(term, AbstractImpulse)]
-
-
-def edges(model: Model) -> Float[Array, " edges"]:
-    """Every time at which a term jumps, in no order."""
-    terms = model.potentials + model.forces
-    times = [term.edges for term in terms if hasattr(term, "edges")]
-    times += [term.time for term in impulses(model)]
-    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(jnp.asarray(t, float)) for t in times)])
 
 
 def as_span(span: Any) -> tuple[float, float]:

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from geqoe_jax.errors import Reason
-from geqoe_jax.forces.model import edges, impulses, in_span
+from geqoe_jax.forces.model import impulses, in_span
 from geqoe_jax.numerics.fence import fence
 from geqoe_jax.numerics.sweep import Verdict, select, sweep
 from geqoe_jax.numerics.vec import Scalar
@@ -92,7 +92,7 @@ class _Run:
         self, system: AbstractSystem, method: Method, y0: Any, times: Array, horizon: Any = 0.0
     ) -> None:
         self.system, self.method, self.y0, self.asked = system, method, y0, times
-        self.edges = edges(system.model)
+        self.edges = system.model.edges
         self.timely = in_span(system.model.span, times)
         times = jnp.where(self.timely, times, 0.0)
         self.schedule, self.horizon = Schedule.of(times), horizon
@@ -128,8 +128,8 @@ class _Run:
         here = lax.stop_gradient(sign * t0)
         longest = system.longest_step(lax.stop_gradient(y), sign)
         length = memory.fraction * longest if method.step is None else method.step
-        end = jnp.maximum(self.schedule.ends[memory.side], here + _SHORTEST_SPAN).clip(self.horizon)
-        reach = lax.stop_gradient(jnp.minimum(here + length, end))
+        last = jnp.maximum(self.schedule.ends[memory.side], here + _SHORTEST_SPAN).clip(self.horizon)
+        reach = lax.stop_gradient(jnp.minimum(here + length, last))
         marks = sign * self.edges
         edge = jnp.min(jnp.where(marks > here, marks, jnp.inf), initial=jnp.inf)
         behind = jnp.max(jnp.where(marks <= here, marks, -jnp.inf), initial=-jnp.inf)
@@ -143,14 +143,14 @@ class _Run:
         y1, y_error, dense, solver_state, result = self.solve(start, t1)
         piece = {"t0": t0, "t1": t1, **dense} if method.dense else start
 
-        system, y, y1_now, y_error, t1_now = lax.stop_gradient((system, y, y1, y_error, t1))
-        errors = 0 * system.error(y1_now, y1_now)  # NaN where the state is not finite
+        system, known, end, y_error, dense = _frozen((system, start, (t1, y1), y_error, piece))
+        errors = 0 * system.error(end[1], end[1])  # NaN where the state is not finite
         if method.step is None:
-            errors += system.error(y1_now, y_error) / method.tolerance
+            errors += system.error(end[1], y_error) / method.tolerance
         sound = jnp.isfinite(errors) & (result == diffrax.RESULTS.successful)
         errors = fence(jnp.where(sound, errors, jnp.inf))
-        impact = self.impact(*lax.stop_gradient((system, start, t1, y1, piece)), sign)
-        trial = Trial(here, sign * t1_now, longest, at_edge, errors, impact)
+        impact = self.impact(system, known, *end, dense, sign)
+        trial = Trial(here, sign * end[0], longest, at_edge, errors, impact)
         return (t1, y1, solver_state), piece, judge(method, self.schedule, memory, trial)
 
     def solve(self, start: _Start, t1: Scalar) -> tuple:
@@ -193,3 +193,8 @@ class _Run:
 
         low = unvmap_any((system.model.radius > 0) & (system.is_low(start.y) | system.is_low(y1)))
         return lax.fori_loop(0, jnp.where(low, probes, 0), look, never)
+
+
+def _frozen(tree: Any) -> Any:
+    """`lax.stop_gradient`, for a tree that may hold functions, as a network does."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)

@@ -22,7 +22,7 @@ from geqoe_jax.propagation.impulses import across
 from geqoe_jax.propagation.system import AbstractSystem
 
 _STM_SLACK = 1e4
-_LONGEST_ARC = 1.0  # rad of a circular orbit
+_LONGEST_ARC = 0.7  # rad of a circular orbit
 
 
 class Lanes(AbstractSystem):

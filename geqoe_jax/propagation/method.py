@@ -18,6 +18,7 @@ from geqoe_jax.propagation.picard import Picard
 
 MAX_STEPS = 1_000_000
 _TOLERANCES = 1e-15, 1e-2
+_LOOSEST_ITERATION = 1e-9  # What an unfinished iteration leaves is biased, and adds up.
 
 
 class RK4(diffrax.AbstractERK):
@@ -59,8 +60,9 @@ def as_method(
             f"tolerance is a relative error a step, from {_TOLERANCES[0]:g} to {_TOLERANCES[1]:g}, "
             f"but is {float(tolerance):g}."
         )
+    iteration = jnp.minimum(tolerance, _LOOSEST_ITERATION)
     step = None if step is None else as_parameter(step, "step", above=0)
-    solver = default(tolerance) if solver is None else _as_solver(solver, step, tolerance)
+    solver = default(iteration) if solver is None else _as_solver(solver, step, tolerance)
     return Method(solver, tolerance, step, jnp.asarray(np.int64(as_count(max_steps, "max_steps"))))
 
 

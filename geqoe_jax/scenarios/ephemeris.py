@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from geqoe_jax.errors import GeqoeError, Reason, StateError
-from geqoe_jax.forces.model import edges, impulses
+from geqoe_jax.forces.model import impulses
 from geqoe_jax.io.write import MAX_ROWS
 from geqoe_jax.propagation.orbit import propagate_quietly
 from geqoe_jax.scenarios.case import Case
@@ -45,7 +45,7 @@ def ephemeris(case: Case, times: np.ndarray, tolerance: float) -> Ephemeris:
     An orbit that meets the surface ends within a second of that. Any other failure raises
     `StateError`.
     """
-    breaks = np.unique(np.asarray(edges(case.model)))
+    breaks = np.unique(np.asarray(case.model.edges))
     breaks = breaks[(breaks > times.min()) & (breaks <= times.max())]
     # A segment ends at the instant of a jump, and just before a break that is no jump.
     jumps = [float(kick.time) for kick in impulses(case.model) if _is_felt(kick)]

@@ -64,7 +64,7 @@ def test_failed_samples_are_flagged_and_spoil_nothing():
             good,
         ]
     )
-    model, event = simple(0.0, wall=9000.0), lambda t, x: np.linalg.norm(x[:3]) - RADIUS
+    model, event = simple(0.0, wall=11000.0), lambda t, x: np.linalg.norm(x[:3]) - RADIUS
     when = by_scipy(model, grazing, 3500.0, events=event, max_step=10.0).t_events[0][0]
     with pytest.warns(gq.GeqoeWarning, match="2 of 7 orbits failed .* hit the surface"):
         cloud = gq.propagate_cloud(model, samples, [when - 0.5, when + 0.5, 20000.0, -100.0])

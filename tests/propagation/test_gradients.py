@@ -24,7 +24,7 @@ class Learned(eqx.Module):
 
 def problem(p, x0):
     """A model, a state and times in which each of the 14 entries of p moves something."""
-    weights = NETWORK.layers[0].weight + 0.1 * p[11]
+    weights = NETWORK.layers[0].weight + 0.002 * p[11]
     forces = [
         gq.TangentialThrust(1e-8 * p[10]),
         Learned(eqx.tree_at(lambda n: n.layers[0].weight, NETWORK, weights)),
@@ -104,7 +104,7 @@ def test_bad_members_of_a_batch_leave_the_gradient_of_the_rest():
         J2, np.stack([good, np.nan * good, 2 * good, falling, state("molniya")])
     )
     alone = gradient(J2, np.stack([good] * 5))
-    assert shared == pytest.approx(alone[0] / 5, rel=1e-8)
+    close(shared, alone[0] / 5, 1e-8)
     close(each[0], alone[1][0], 1e-9)
     assert np.all(each[1:] == 0)
 
