@@ -62,7 +62,9 @@ def stencil(model: Model, prior: Prior, reach: Scalar) -> Stencil:
     steps = jnp.where(jnp.any(root[6:] != 0, axis=0), _PARAMETER_STEP, 1.0)
     steps = steps.at[0].min(jnp.maximum(first, _SHORTEST_STEP))
 
-    sizes = jnp.linalg.svd(columns / _scale(model, nu, "cartesian")[:, None], compute_uv=False)
+    sizes = jnp.linalg.svd(
+        columns / jnp.repeat(jnp.stack([a, a * nu]), 3)[:, None], compute_uv=False
+    )
     real = sizes > _NULL * sizes[0]
     floor = jnp.where(real[-1], 0.0, jnp.min(sizes, where=real, initial=sizes[0]))
     states, values = points(model, prior, root, _offsets(len(root)) * steps[None])
@@ -82,7 +84,7 @@ def bend_at(model: Model, start: Stencil, t: Scalar, states: Array, name: str) -
     B = jnp.where(np.eye(size, dtype=bool)[None], own[:, :, None], B) / jnp.outer(h, h)[None]
 
     least = jnp.maximum(start.floor, _NOISE * (1 + start.rate * jnp.abs(t)))
-    padded = jnp.concatenate([J, jnp.diag(least * _scale(model, start.rate, name))], axis=1)
+    padded = jnp.concatenate([J, least * _unit_spread(model, start.rate, t, name)], axis=1)
     whitening = jnp.linalg.inv(jnp.linalg.qr(padded.T, mode="r")).T
     J, B = whitening @ J, jnp.tensordot(whitening, B, 1)
     ok = jnp.all(reason == 0) & jnp.all(jnp.isfinite(B))
@@ -119,7 +121,7 @@ def misfit(J: Any, B: Any, recentred: bool) -> np.ndarray:
 
 
 def delays_to_anomalies(y: Any, sign: Any, steps: int) -> Any:
-    """Seconds until the equinoctial `y`, of shape (n, 6), next pass each of `steps` equal true anomalies.
+    """Seconds until each equinoctial `y`, (n, 6), next passes `steps` equal true anomalies.
 
     The result has shape (n, steps). One anomaly is perigee, and `sign` is the direction of time.
     """
@@ -130,12 +132,13 @@ def delays_to_anomalies(y: Any, sign: Any, steps: int) -> Any:
     return (sign * (E - e * xp.sin(E) - L + xp.arctan2(p1, p2))) % math.tau / nu
 
 
-def _scale(model: Model, nu: Scalar, name: str) -> Float[Array, " 6"]:
-    """The natural size of each element."""
-    a = semi_major_axis(model.mu, nu)
-    if not chart(name).angles:
-        return jnp.repeat(jnp.stack([a, a * nu]), 3)
-    return jnp.ones(6).at[0].set(a if name in ("keplerian", "equinoctial") else nu)
+def _unit_spread(model: Model, nu: Scalar, t: Scalar, name: str) -> Float[Array, "6 6"]:
+    """A root with each element's natural size. That of the energy has drifted along the track."""
+    a, angles = semi_major_axis(model.mu, nu), chart(name).angles
+    if not angles:
+        return jnp.diag(jnp.repeat(jnp.stack([a, a * nu]), 3))
+    size = -2 * a / 3 if name in ("keplerian", "equinoctial") else nu
+    return jnp.eye(6).at[0, 0].set(size).at[angles[-1], 0].set(nu * t)
 
 
 def _offsets(size: int) -> np.ndarray:

@@ -42,6 +42,16 @@ def whiten(frame: Whitener, y: Float[Array, " 6"], angles: tuple) -> tuple[Scala
     return tuple(z)
 
 
+def squared_distance(frame: Whitener, y: Float[Array, "6 n"], angles: tuple) -> Float[Array, " n"]:
+    """The sum of the squares of `whiten` for n samples, in one pass over them."""
+    mean, root, inverse = fence((*frame, 1 / jnp.diag(frame.root)))
+    z: list[Array] = []
+    for i, element in enumerate(_order(angles)):
+        offset = y[int(element)] - mean[i] - sum(root[i, j] * z[j] for j in range(i))
+        z.append((wrap(offset) if element in angles else offset) * inverse[i])
+    return fence(sum(part * part for part in z))
+
+
 def log_density(frame: Whitener, y: Float[Array, " 6"], angles: tuple) -> Scalar:
     """The log density of `y` in its element set, with the last angle summed over its turns."""
     *z, last = whiten(frame, y, angles)

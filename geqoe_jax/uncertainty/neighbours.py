@@ -11,7 +11,7 @@ from geqoe_jax.forces.model import Model
 from geqoe_jax.numerics.angles import wrap
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.uncertainty.density import on_turn
-from geqoe_jax.uncertainty.prior import mean_motion, or_stand_in
+from geqoe_jax.uncertainty.prior import frozen, mean_motion, or_stand_in
 
 
 def elements_of(
@@ -43,7 +43,7 @@ def in_step(
     angles = chart(name).angles
     if not angles:
         return y
-    model, t, starts, states, g = jax.lax.stop_gradient((model, t, starts, states, y))
+    model, t, starts, states, g = frozen((model, t, starts, states, y))
     if name != "geqoe":  # Other sets' mean motions swing too much within a revolution.
         g = jax.vmap(lambda x: CHARTS["geqoe"].from_state(model, t, x))(or_stand_in(model, states))
     rate = (jax.vmap(lambda x: mean_motion(model, x))(or_stand_in(model, starts)) + g[:, 0]) / 2

@@ -3,6 +3,8 @@
 There are D = 6 + P numbers, for the elements and for P uncertain parameters.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ from geqoe_jax.elements.geqoe import State
 from geqoe_jax.forces.model import Model
 from geqoe_jax.forces.varied import Varied
 from geqoe_jax.numerics.compiled import compiled
+from geqoe_jax.numerics.inputs import is_concrete
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.propagation.results import nan_unless
 
@@ -108,6 +111,11 @@ def or_stand_in(model: Model, states: Float[Array, "*n 6"]) -> Float[Array, "*n 
     """The states, with a harmless one in place of each that has failed."""
     finite = jnp.all(jnp.isfinite(states), axis=-1, keepdims=True)
     return jnp.where(finite, states, jnp.broadcast_to(stand_in(model), states.shape))
+
+
+def frozen(tree: Any) -> Any:
+    """`stop_gradient`, for a tree that may also hold functions, as a user's force can."""
+    return jax.tree.map(lambda x: x if is_concrete(x) else jax.lax.stop_gradient(x), tree)
 
 
 def square_root(P: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 from geqoe_jax.elements.charts import chart
 from geqoe_jax.forces.model import Model, prepared
 from geqoe_jax.numerics.compiled import compiled
+from geqoe_jax.numerics.fence import fence
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.uncertainty.cramer_von_mises import chi_squared_cdf, statistic
 from geqoe_jax.uncertainty.density import whiten, whitener
@@ -23,7 +24,7 @@ from geqoe_jax.uncertainty.laws.normal import Normal
 
 _BLOCK = 256
 _FEWEST_REFERENCES = 4096
-_MORE_WITH_PARAMETERS = 4  # A draw's length then says less about its density.
+_MORE_WITH_PARAMETERS = 8  # A draw's length then says less about its density.
 
 
 class Judge:
@@ -37,7 +38,7 @@ class Judge:
         self.ok = np.stack([np.asarray(f.reason) == 0 for f in forecasts], axis=1)
         self.laws = jax.tree.map(np.asarray, [f.law for f in forecasts])
         self.gaussian = isinstance(self.laws[0], Normal)
-        count = max(_FEWEST_REFERENCES, 1 << (samples - 1).bit_length())
+        count = max(_FEWEST_REFERENCES, 1 << (samples // 2).bit_length())
         count *= _MORE_WITH_PARAMETERS if self.laws[0].columns.shape[-1] > 6 else 1
         self.draws = (
             [] if self.gaussian else [jax.device_put(x.even_draws(count)) for x in self.laws]
@@ -125,7 +126,7 @@ def _scores(
     law: AbstractLaw, y: Float[Array, "chunks 6 n"], picks: Array, draws: Draws, name: str
 ) -> tuple[Array, Array]:
     """The scores of the picked samples, and of the law's own draws: NaN for any that has failed."""
-    own = law.points(draws)
+    own = fence(law.points(draws))
     both = jnp.concatenate([y.swapaxes(1, 2).reshape(-1, 6)[picks], own])
     scores = law.scores(both.reshape(-1, _BLOCK, 6).swapaxes(1, 2), chart(name).angles).ravel()
     scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)

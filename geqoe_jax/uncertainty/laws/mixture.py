@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
-from geqoe_jax.uncertainty.density import log_density, whiten, whitener
+from geqoe_jax.numerics.fence import fence
+from geqoe_jax.uncertainty.density import log_density, squared_distance, whitener
 from geqoe_jax.uncertainty.laws.law import AbstractLaw, Draws, even_normals
 from geqoe_jax.uncertainty.laws.split import split
 
@@ -63,8 +64,9 @@ class Mixture(AbstractLaw):
 
             def add(i: Array, total: Array) -> Array:
                 frame = jax.tree.map(lambda x: x[order[i]], frames)
-                z = jax.vmap(lambda y: whiten(frame, y, angles), 1)(y)
-                return total + peaks[order[i]] * jnp.exp(-sum(part**2 for part in z) / 2)
+                # A rank needs few digits, and a CPU vectorises only the short exponential.
+                bell = jnp.exp((-squared_distance(frame, y, angles) / 2).astype(jnp.float32))
+                return total + fence(peaks[order[i]]) * bell.astype(float)
 
             stop = jnp.where(near.any(), self.count - jnp.argmax(near[::-1]), 0)
             return jax.lax.fori_loop(jnp.argmax(near), stop, add, jnp.zeros(y.shape[1]))

@@ -24,7 +24,7 @@ from geqoe_jax.uncertainty.laws.mixture import Mixture
 from geqoe_jax.uncertainty.laws.split import split
 from geqoe_jax.uncertainty.methods.request import Request, harmless
 from geqoe_jax.uncertainty.neighbours import counted, elements_of, in_step
-from geqoe_jax.uncertainty.prior import Prior, alignment, linearised, or_stand_in, turned
+from geqoe_jax.uncertainty.prior import Prior, alignment, frozen, linearised, or_stand_in, turned
 
 _SAMPLES = 10_000  # The size of the cloud whose test the mixture is to pass,
 _MARGIN = 0.1  # and the share of the test's allowance that it may use.
@@ -36,17 +36,17 @@ _COUNTS = (1, 4, 8, 16, *(factor << power for power in range(4, 16) for factor i
 def mixture(request: Request) -> list[Forecast]:
     """The forecast in each element set. Each set bends in its own way, and gets its own split."""
     model, prior, orbit = request.model, request.prior, request.nominal()
-    frozen = jax.lax.stop_gradient((model, prior, orbit))
-    probes, start = _probes(*frozen)
+    held = frozen((model, prior, orbit))
+    probes, start = _probes(*held)
     if request.components is None and not is_concrete(probes, start):
         raise GeqoeError(
             "The mixture chooses its number of components from known values, and these are traced. "
             "Under jit, vmap or grad, give components=...: a call outside shows how many it takes."
         )
-    survey = request._replace(model=frozen[0]).carry(start.states, start.values, probes, False)
+    survey = request._replace(model=held[0]).carry(start.states, start.values, probes, False)
 
     def forecast(name: str) -> Forecast:
-        bend, direction = _bend(frozen[0], frozen[1], start, survey, name)
+        bend, direction = _bend(held[0], held[1], start, survey, name)
         count = request.components or _enough(bend, probes, request.max_components, name)
         starts, values, columns = _components(model, prior, direction, count)
         carried = request.carry(starts, values, request.times, True)
