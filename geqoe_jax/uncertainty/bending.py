@@ -67,7 +67,7 @@ def stencil(model: Model, prior: Prior, reach: Scalar) -> Stencil:
     )
     real = sizes > _NULL * sizes[0]
     floor = jnp.where(real[-1], 0.0, jnp.min(sizes, where=real, initial=sizes[0]))
-    states, values = points(model, prior, root, _offsets(len(root)) * steps[None])
+    states, values = points(model, prior, root, _offsets(len(root)) * steps[None])  # pyright: ignore[reportArgumentType]
     return Stencil(root, steps, states, values, nu, floor)
 
 

@@ -49,7 +49,7 @@ def squared_distance(frame: Whitener, y: Float[Array, "6 n"], angles: tuple) -> 
     for i, element in enumerate(_order(angles)):
         offset = y[int(element)] - mean[i] - sum(root[i, j] * z[j] for j in range(i))
         z.append((wrap(offset) if element in angles else offset) * inverse[i])
-    return fence(sum(part * part for part in z))
+    return fence(sum(part * part for part in z))  # pyright: ignore[reportReturnType]
 
 
 def log_density(frame: Whitener, y: Float[Array, " 6"], angles: tuple) -> Scalar:

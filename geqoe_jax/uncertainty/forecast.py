@@ -54,7 +54,7 @@ class Forecast(AbstractResult):
         """
         states = _sample(self, as_key(key), as_count(n, "n"))
         if is_concrete(states, self.reason):
-            lost = np.isnan(states).any(axis=2)[np.asarray(self.ok)].any(axis=0).sum()
+            lost = np.isnan(states).any(axis=2)[np.asarray(self.ok)].any(axis=0).sum()  # pyright: ignore[reportIndexIssue]
             if lost:
                 warn(f"{lost} of {n} samples are no orbit, and are NaN. The forecast is too wide.")
         return states
@@ -92,7 +92,7 @@ def assemble(
     ok = reason == 0
     moments = nan_unless(ok, mean), nan_unless(ok, (covariance + covariance.mT) / 2)
     law = jax.tree.map(lambda x: _frozen_unless(ok, x), law)
-    return Forecast(model, times, elements, *moments, law, reason)
+    return Forecast(model, times, elements, *moments, law, reason)  # pyright: ignore[reportArgumentType]
 
 
 def as_states(forecast: Forecast, states: Any) -> Float[Array, "*T n 6"]:

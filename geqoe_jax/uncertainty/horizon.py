@@ -71,7 +71,7 @@ def estimate_horizon(
     limit, recentred = ALLOWANCE / as_count(samples, "samples", least=2), is_recentred(centre)
     prior, sign, reach = as_prior(model, initial), math.copysign(1, duration), abs(duration)
     check_start(model, prior.state)
-    start = stencil(model, prior, np.asarray(reach))
+    start = stencil(model, prior, np.asarray(reach))  # pyright: ignore[reportArgumentType]
     method = as_method(Multistep, None, cloud.TOLERANCE, None, MAX_STEPS)
 
     def search(distances: np.ndarray) -> tuple[float, np.ndarray]:
@@ -83,7 +83,7 @@ def estimate_horizon(
             states = np.where(reasons[:, :, None] == 0, states, np.nan).transpose(1, 0, 3, 2)
             states = states.reshape(len(indices), -1, 6)[:, chunks.places]
             rows = np.minimum(np.arange(max(_BATCH, len(indices))), len(indices) - 1)
-            found = _survey(model, start, sign * distances[indices[rows]], states[rows], elements)
+            found = _survey(model, start, sign * distances[indices[rows]], states[rows], elements)  # pyright: ignore[reportArgumentType]
             bend, y = jax.tree.map(lambda x, n=len(indices): np.asarray(x)[:n], found)  # noqa: B008
             failed = ~bend.ok | (misfit(bend.J, bend.B, recentred) >= limit)
             track.append(y[: np.argmax(failed)] if failed.any() else y)

@@ -51,7 +51,7 @@ class Judge:
             return np.full(len(self.names), np.nan)
         t, laws = self.times[k, ...], jax.tree.map(lambda x: x[k], self.laws)
         if self.gaussian:
-            ranks = _exact_ranks(self.model, t, laws, states, sound, self.names, self.recentred)
+            ranks = _exact_ranks(self.model, t, laws, states, sound, self.names, self.recentred)  # pyright: ignore[reportArgumentType]
             ranks = [np.asarray(part)[sound] for part in ranks]
         else:
             rows = zip(self.names, laws, self.draws, strict=True)
@@ -66,7 +66,7 @@ class Judge:
         if keys is not None:
             picks = picks[np.argsort(keys.ravel()[picks])]
         padded = np.pad(picks, (0, self.room - len(picks)), "edge")
-        theirs, own = map(np.asarray, _scores(law, y, padded, draws, name))
+        theirs, own = map(np.asarray, _scores(law, y, padded, draws, name))  # pyright: ignore[reportArgumentType]
         return ranks_among(theirs[: len(picks)], own[~np.isnan(own)])
 
 
@@ -105,7 +105,7 @@ def _exact_ranks(
         z = jax.lax.map(one, states)
         known = sound & jnp.isfinite(sum(z))  # A sample with no elements is infinitely far off.
         distances = sum((part - recentred * jnp.mean(part, where=known)) ** 2 for part in z)
-        return jnp.where(known, chi_squared_cdf(distances), jnp.where(known.any(), 1.0, jnp.nan))
+        return jnp.where(known, chi_squared_cdf(distances), jnp.where(known.any(), 1.0, jnp.nan))  # pyright: ignore[reportArgumentType]
 
     return [ranks(*row) for row in zip(names, laws, strict=True)]
 
@@ -118,7 +118,7 @@ def _elements(
     target = chart(name)
     y = jax.lax.map(jax.vmap(lambda x: target.from_state(model, t, x), 1, 1), states)
     key = law.sort_key(target.angles)
-    return y, None if key is None else sum(key[i] * y[:, i] for i in range(6))
+    return y, None if key is None else sum(key[i] * y[:, i] for i in range(6))  # pyright: ignore[reportReturnType]
 
 
 @compiled

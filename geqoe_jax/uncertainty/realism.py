@@ -100,7 +100,9 @@ def realism(
         sizes = {name: f.components for name, f in zip(names, forecasts, strict=True)}
         del forecasts
         chunks, windows = cloud.stream(
-            job, *map(np.asarray, draw(model, prior, key, samples)), mesh
+            job,
+            *map(np.asarray, draw(model, prior, key, samples)),
+            mesh,  # pyright: ignore[reportCallIssue]
         )  # pyright: ignore
         real = np.arange(chunks.members.size).reshape(chunks.members.shape) < samples
 
@@ -160,7 +162,7 @@ def realism_statistic(forecast: Forecast, states: Any, *, centre: str = "predict
         k = int(index)
         padded = np.pad(states[k], ((0, -count % _CHUNK), (0, 0)), constant_values=np.nan)
         chunks = padded.reshape(-1, _CHUNK, 6).swapaxes(1, 2)
-        return judge.statistics(k, chunks, ~np.isnan(chunks).any(axis=1))[0]
+        return judge.statistics(k, chunks, ~np.isnan(chunks).any(axis=1))[0]  # pyright: ignore[reportArgumentType]
 
     return np.array(list(on_threads(test, [(np.asarray(k),) for k in range(len(states))])))
 

@@ -45,7 +45,7 @@ def test_no_times_give_an_empty_forecast(leo):
 
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_derivatives_match_differences_beside_bad_members(leo, derivative):
-    """With respect to the mean, the covariance, the times, a potential and a force, at e = i = 0."""
+    """In the mean, the covariance, the times, a potential and a force, at e = i = 0."""
     P = np.asarray(leo.gaussian().covariance)
 
     def summary(scales, a=7000.0, sign=1.0):

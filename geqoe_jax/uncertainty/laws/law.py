@@ -56,7 +56,7 @@ def even_normals(n: int, size: int) -> tuple[np.ndarray, np.ndarray]:
 
     A density depends mostly on the length, so ranks among these carry almost no sampling noise.
     """
-    u = qmc.Sobol(size + 2, seed=0).random(n) + 2.0**-31
+    u = qmc.Sobol(size + 2, seed=0).random(n) + 2.0**-31  # pyright: ignore[reportCallIssue]
     directions = special.ndtri(u[:, 2:])
     lengths = np.sqrt(special.chdtri(size, (np.floor(u[:, 0] * n) + 0.5) / n))
     return directions * (lengths / np.linalg.norm(directions, axis=1))[:, None], u[:, 1]

@@ -95,7 +95,7 @@ def _pulled_back(linear: Array, bend: Array, w: Float[Array, "6 n"], guess: Arra
 
     def newton(linear: Array, bend: Array, w: Array, u: Array) -> tuple[Array, Array]:
         half = sum(bend[:, :, k, None] * u[k][None, None] for k in range(6))
-        miss = w - sum((linear[:, j, None] + half[:, j]) * u[j][None] for j in range(6))
+        miss = w - sum((linear[:, j, None] + half[:, j]) * u[j][None] for j in range(6))  # pyright: ignore[reportIndexIssue]
         return _solve(linear[..., None] + 2 * half, miss)
 
     frozen = jax.lax.stop_gradient((linear, bend, w))

@@ -36,7 +36,7 @@ def unscented(request: Request) -> list[Forecast]:
 def _sigma_points(model: Model, prior: Prior) -> tuple[Array, Array]:
     axes = _SPREAD * np.eye(len(prior.root))
     z = np.concatenate([0 * axes[:1], axes, -axes])
-    return points(model, prior, prior.root @ alignment(model, prior), z)
+    return points(model, prior, prior.root @ alignment(model, prior), z)  # pyright: ignore[reportArgumentType]
 
 
 @compiled
