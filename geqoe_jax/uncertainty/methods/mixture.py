@@ -80,7 +80,7 @@ def _bend(
     direction, in the axes of the prior's root."""
     ready = prepared(model)
     J, B, ok = jax.lax.map(
-        lambda row: bend_at(ready, start, *row, name),
+        lambda row: bend_at(ready, start, *row, name),  # pyright: ignore[reportCallIssue]
         (survey.times, survey.states),  # pyright: ignore[reportCallIssue]
     )
     direction = jnp.linalg.eigh(jnp.einsum("tijk,tilk->jl", B, B))[1][:, -1]
