@@ -23,7 +23,7 @@ from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.propagation.results import Cloud
 from geqoe_jax.uncertainty.density import whiten, whitener
 from geqoe_jax.uncertainty.forecast import Forecast, as_states, require_density
-from geqoe_jax.uncertainty.laws.law import AbstractLaw, Draws
+from geqoe_jax.uncertainty.laws.law import AbstractLaw
 from geqoe_jax.uncertainty.laws.normal import Normal
 from geqoe_jax.uncertainty.ranks import ranks_among
 from geqoe_jax.uncertainty.report import RealismReport
@@ -115,11 +115,12 @@ def cloud(
         bent = "N" not in plane and forecast.elements != "cartesian"
         lines = [_contour(local(x), columns, share, radius if bent else None) for share in shares]
         joined = np.hstack([np.pad(c, ((0, 0), (0, 1)), constant_values=np.nan) for c in lines])
-        ax.plot(*joined, **style | {"label": f"{style['label']}, {percents}"})
+        style["label"] += f", {percents}"
+        ax.plot(*joined, **style)
     ax.set_xlabel(f"{_DIRECTIONS[plane[0]]} (km)")
     ax.set_ylabel(f"{_DIRECTIONS[plane[1]]} (km)")
     ax.set_title(_when(forecasts[0], index))
-    ax.locator_params(nbins=6)
+    ax.locator_params(axis="x", nbins=5)  # Long numbers would touch on narrow axes.
     ax.legend(fontsize="small")
     return ax
 
@@ -274,7 +275,7 @@ def _drawn(forecast: Forecast, index: int) -> tuple[np.ndarray, np.ndarray]:
 def _contour(rtn: np.ndarray, columns: list[int], share: float, radius: float | None) -> np.ndarray:
     """A curve round this share of the points: found in polar axes, given the orbit's `radius`."""
     if radius is None:
-        return np.stack(_outline(*rtn[columns], share))
+        return np.stack(_outline(rtn[columns[0]], rtn[columns[1]], share))
     R, T = rtn[0] + radius, rtn[1]
     angle, r = _outline(np.arctan2(T, R), np.hypot(T, R), share)
     return np.stack([r * np.cos(angle) - radius, r * np.sin(angle)])[columns]
@@ -315,20 +316,21 @@ def _distances(forecast: Forecast, index: int, states: np.ndarray) -> np.ndarray
 
 
 @compiled
-def _states(model: Model, t: Scalar, mean: Array, law: Any, draws: Draws, name: str) -> Array:
+def _states(model: Model, t: Scalar, mean: Array, law: Any, draws: Any, name: str) -> Array:
     model, points = prepared(model), jnp.concatenate([mean[None], law.points(draws)])
     return jax.vmap(lambda y: CHARTS[name].to_state(model, t, y))(points)
 
 
 @compiled
-def _scores(model: Model, t: Scalar, law: Any, x: Array, draws: Draws | None, name: str) -> Array:
+def _scores(model: Model, t: Scalar, law: Any, x: Any, draws: Any, name: str) -> Array:
     """The log densities, but for a constant, of the states and then of any draws."""
     model, target = prepared(model), CHARTS[name]
     y = jax.vmap(lambda x: target.from_state(model, t, x))(x)
     if draws is not None:
         return law.log_density(jnp.concatenate([y, law.points(draws)]).T, target.angles)
     frame = whitener(law.mean, law.root, target.angles)
-    return jax.vmap(lambda y: -sum(z * z for z in whiten(frame, y, target.angles)) / 2)(y)
+    z = jax.vmap(lambda y: jnp.stack(whiten(frame, y, target.angles)))(y)
+    return -jnp.sum(z * z, axis=1) / 2
 
 
 @compiled
