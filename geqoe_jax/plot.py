@@ -100,7 +100,7 @@ def cloud(
     samples = None if states is None else _samples(forecasts[0], states, index)
     drawn = [_drawn(forecast, index) for forecast in forecasts]
     origin = drawn[0][0]
-    frame, radius = np.asarray(local_axes(jnp.asarray(origin), "RTN")), np.linalg.norm(origin[:3])
+    frame, radius = np.asarray(local_axes(jnp.asarray(origin), "RTN")), math.hypot(*origin[:3])
     columns = ["RTN".index(letter) for letter in plane]
 
     def local(x: np.ndarray) -> np.ndarray:
