@@ -1,4 +1,4 @@
-"""The exceptions, the warning and the failure codes. Every message gives the cause and the remedy."""
+"""The exceptions, the warning and the failure codes. Each gives the cause and the remedy."""
 
 import difflib
 import enum

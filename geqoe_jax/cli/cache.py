@@ -12,7 +12,7 @@ from geqoe_jax.numerics.compiled import stored_in
 
 
 def compilation_cache() -> contextlib.AbstractContextManager[None]:
-    """Keep compiled code in the user's cache folder. Without a private, writable one, do without."""
+    """Keep compiled code in the user's cache folder. Do without, unless it is ours alone."""
     if os.environ.get("GEQOE_NO_CACHE"):
         return contextlib.nullcontext()
     try:

@@ -12,7 +12,7 @@ _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "eps")
 
 
 def check_figure(path: str, inputs: list[str]) -> str:
-    """The format of the picture at `path`. Raises now, before long work, if it cannot be written."""
+    """The format of the picture at `path`. Raises before long work if it cannot be written."""
     suffix = Path(path).suffix.lower().removeprefix(".")
     if suffix not in _FORMATS:
         raise FileError(path, None, f"A picture's name must end in one of {', '.join(_FORMATS)}.")

@@ -42,6 +42,8 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     add("--time-scale", type=str.upper, choices=_SCALES, metavar="SCALE", help=text)
     text = "relative error allowed in a step (1e-12)"
     add("--tolerance", type=options.tolerance, metavar="TOL", help=text)
+    text = "skip the estimate of how long the covariance stays realistic"
+    add("--no-horizon", action="store_true", help=text)
     options.add_file_options(parser)
     return parser
 
@@ -101,6 +103,9 @@ def run(args: argparse.Namespace) -> None:
         )
         warn(comments[-1])
 
+    if case.initial is not None and end != 0 and not args.no_horizon:
+        comments.append(_report_horizon(case, end))
+
     common: dict[str, Any] = {
         "frame": args.frame,
         "covariance_frame": args.covariance_frame,
@@ -119,6 +124,31 @@ def run(args: argparse.Namespace) -> None:
     if target is not sys.stdout:
         what = "the state at" if final_only else f"{len(states):,} states, to"
         print(f"Wrote {what} {epoch + end}: {args.output}", file=sys.stderr)
+
+
+def _report_horizon(case: Any, end: float) -> str:
+    """Say how far the linear covariance can be trusted, with a warning if that falls short."""
+    from geqoe_jax.uncertainty.horizon import estimate_horizon
+
+    def describe(seconds: float) -> str:
+        if seconds >= abs(end):
+            return "beyond the end"
+        return f"{seconds / 3600:.3g} h ({seconds / case.period:.3g} revolutions)"
+
+    bent, straight = (
+        estimate_horizon(case.model, case.initial, end, name) for name in ("geqoe", "cartesian")
+    )
+    text = (
+        f"Estimated horizon of the linear covariance: {describe(bent)} as a Gaussian in GEqOE, "
+        f"and {describe(straight)} as a Cartesian ellipsoid."
+    )
+    print(text, file=sys.stderr)
+    if bent < abs(end):
+        warn(
+            f"The ephemeris lasts {abs(end) / 3600:.3g} h and outlasts that horizon, so its later "
+            "covariances are not realistic. Shorten --duration, or forecast with a mixture."
+        )
+    return text
 
 
 def _ascii(text: str) -> str:

@@ -1,4 +1,4 @@
-"""`geqoe realism`: how long a linear covariance stays true."""
+"""`geqoe realism`: how long a propagated covariance stays true."""
 
 import argparse
 import json
@@ -10,12 +10,14 @@ from geqoe_jax.cli import options
 from geqoe_jax.errors import FileError, GeqoeError
 
 _CASES = ("leo", "heo", "super-gto")
+_METHODS = ("linear", "unscented", "second-order", "mixture")
 _FILE_SECONDS, _FILE_REVOLUTIONS = 3 * 86400.0, 10
 
 _EXAMPLES = """examples:
   geqoe realism leo --plot realism.png
   geqoe realism heo --thrust --seed 3 --json
   geqoe realism super-gto --step 6060 --revolutions 40
+  geqoe realism leo --method mixture --revolutions 80
   geqoe realism orbit.opm --duration 7d --samples 2000"""
 
 
@@ -31,6 +33,12 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     add = parser.add_argument
     add("case", metavar="{leo,heo,super-gto,FILE}", help="one of the paper's orbits, or yours")
     add("--thrust", action="store_true", help="add the paper's tangential low thrust")
+    add("--method", choices=_METHODS, default="linear", help="how to forecast (linear)")
+    text = "the element sets to test (the paper's four if linear, or else geqoe)"
+    add("--elements", nargs="+", metavar="SET", help=text)
+    text = "where the forecast is centred (the cloud if linear, as in the paper)"
+    add("--centre", choices=("cloud", "prediction"), help=text)
+    add("--components", type=int, metavar="N", help="size of a mixture (enough for the span)")
     add("--samples", type=int, default=10_000, metavar="N", help="size of the cloud (10000)")
     add("--seed", type=int, default=0, metavar="S", help="seed of the cloud (0)")
     add(
@@ -94,6 +102,10 @@ def run(args: argparse.Namespace) -> None:
         case.times(args.step),
         key=jax.random.key(args.seed),
         samples=args.samples,
+        elements=args.elements,
+        method=args.method,
+        centre=args.centre,
+        components=args.components,
         stop_early=args.revolutions is None and args.duration is None,
         tolerance=args.tolerance or TOLERANCE,
     )
@@ -145,4 +157,6 @@ def _as_json(report: Any, args: argparse.Namespace) -> dict[str, Any]:
         "samples": report.samples,
         "failed_samples": int(report.failed.max()),
         "seed": args.seed,
+        "method": report.method,
+        "centre": report.centre,
     }

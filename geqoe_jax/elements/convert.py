@@ -89,7 +89,7 @@ def stand_in(model: Model) -> State:
 
 
 def screened(model: Model, t: Scalar, x: State, target: str) -> tuple[State, tuple[State, Array]]:
-    """The elements of any `x`; the state that they belong to, and a `Reason` if that is a stand-in."""
+    """The elements of any `x`; their state, and a `Reason` if that is a stand-in."""
     harmless, to = stand_in(model), chart(target)
     usable = jnp.all(jnp.isfinite(x)) & jnp.any(x[:3] != 0)
     U = to.potential(model, t)(Vec.of(jnp.where(usable, x, harmless)))

@@ -135,7 +135,7 @@ def diagnose(mu: Scalar, U: Scalar, x: State) -> Int[Array, ""]:
             r == 0,
             ~jnp.isfinite(U),
             velocity @ velocity / 2 - mu / r + U >= 0,
-            (H @ H <= 1e-20 * mu * r) | (H @ H + 2 * r * r * U <= 0),
+            (1e-20 * mu * r >= H @ H) | (H @ H + 2 * r * r * U <= 0),
             _lift(H) < _RETROGRADE * H.norm(),
         ],
         [

@@ -1,4 +1,4 @@
-"""A sum of solid spherical harmonics, p(u) = Σ |u|ⁿ P̄nm (Cnm cos mλ + Snm sin mλ), and its gradient.
+"""A sum of solid harmonics, p(u) = Σ |u|ⁿ P̄nm (Cnm cos mλ + Snm sin mλ), and its gradient.
 
 p is a polynomial in the components of u, so it has no singularity at the poles. Each term is
 Qnm(z, |u|²) times the real or imaginary part of (x + iy)ᵐ, and one recurrence in the degree gives
@@ -122,7 +122,7 @@ class Monomials(eqx.Module):
     def __init__(self, C: Coefficients, S: Coefficients) -> None:
         self.degree = C.shape[0] - 1
         basis = _expansion(*C.shape)
-        self.value = jnp.tensordot(basis.real, C, 2) + jnp.tensordot(basis.imag, S, 2)
+        self.value = jnp.tensordot(np.real(basis), C, 2) + jnp.tensordot(np.imag(basis), S, 2)
         self.gradient = _differentiate(self.degree, self.value)
 
     def __call__(self, u: Vec) -> tuple[Scalar, Vec]:

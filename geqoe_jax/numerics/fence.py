@@ -31,7 +31,7 @@ def _identity(x: Array) -> Array:
 
 
 def _opaque_call(x: Array) -> Array:
-    return set_xla_metadata(_identity(x), inlineable="false")
+    return set_xla_metadata(_identity(x), inlineable="false")  # pyright: ignore[reportReturnType]
 
 
 _fence = Primitive("geqoe_fence")

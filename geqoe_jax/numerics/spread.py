@@ -1,4 +1,4 @@
-"""Running one function on many chunks: on threads, in a compiled loop, or over a mesh of devices."""
+"""Running one function on many chunks: on threads, in a compiled loop, or over a mesh."""
 
 import os
 import threading

@@ -63,9 +63,9 @@ def _load(path: Path) -> Any:
     with contextlib.suppress(Exception):
         content = path.read_bytes()
         if hashlib.sha256(content[_DIGEST:]).digest() == content[:_DIGEST]:
-            parts = pickle.loads(content[_DIGEST:])
+            code, inputs, skeleton = pickle.loads(content[_DIGEST:])
             program = serialize_executable.deserialize_and_load(
-                *parts, execution_devices=jax.devices()[:1]
+                code, inputs, jax.tree.structure(skeleton), execution_devices=jax.devices()[:1]
             )
             path.touch()
             return program
@@ -74,7 +74,9 @@ def _load(path: Path) -> Any:
 
 def _save(path: Path, program: Any) -> None:
     with contextlib.suppress(Exception):
-        content = pickle.dumps(serialize_executable.serialize(program))
+        code, inputs, outputs = serialize_executable.serialize(program)
+        # The structure of an Equinox module holds a sentinel that does not survive pickling.
+        content = pickle.dumps((code, inputs, outputs.unflatten([0] * outputs.num_leaves)))
         with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".program", delete=False) as draft:
             draft.write(hashlib.sha256(content).digest() + content)
         os.replace(draft.name, path)

@@ -137,7 +137,7 @@ def run(
 def stream(
     job: Job, samples: Float[Array, "N 6"], values: Float[Array, "N P"], mesh: Mesh | None = None
 ) -> tuple[Chunks, Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
-    """The same cloud a few times at once, outwards from the epoch, for work that cannot hold it all.
+    """The same cloud a few times at once, outwards from the epoch, in bounded memory.
 
     Each window is (indices of the times, states of shape (chunks, times, 6, n), reasons of shape
     (chunks, times, n)). The arrays are reused: finish with one window before taking the next.
@@ -158,7 +158,8 @@ def stream(
                 shared = window, np.asarray(abs(times[side[-1]])), np.asarray(first == 0)
                 bookmark = _blank_bookmark(shared, dealt) if results is None else results[0]
                 results = spread(_window, shared, (*dealt, bookmark), mesh, into=results)
-                yield indices, *(np.asarray(part)[:, : len(indices)] for part in results[1])
+                states, reasons = (np.asarray(part)[:, : len(indices)] for part in results[1])
+                yield indices, states, reasons
 
     return chunks, windows()
 

@@ -113,7 +113,7 @@ class _Run:
 
         return bookmark, (jax.tree.map(harmless, ys, self.y0), reasons)
 
-    def step(self, state: tuple, memory: Memory) -> tuple[tuple, tuple, Verdict]:
+    def step(self, state: tuple, memory: Memory) -> tuple[tuple, Any, Verdict]:
         """Try one step."""
         method, sign = self.method, 1.0 - 2 * memory.side
         t0, y = select(memory.fresh, (jnp.zeros(()), self.y0), state[:2])
@@ -128,7 +128,9 @@ class _Run:
         here = lax.stop_gradient(sign * t0)
         longest = system.longest_step(lax.stop_gradient(y), sign)
         length = memory.fraction * longest if method.step is None else method.step
-        last = jnp.maximum(self.schedule.ends[memory.side], here + _SHORTEST_SPAN).clip(self.horizon)
+        last = jnp.maximum(self.schedule.ends[memory.side], here + _SHORTEST_SPAN).clip(
+            self.horizon
+        )
         reach = lax.stop_gradient(jnp.minimum(here + length, last))
         marks = sign * self.edges
         edge = jnp.min(jnp.where(marks > here, marks, jnp.inf), initial=jnp.inf)
@@ -149,7 +151,7 @@ class _Run:
             errors += system.error(end[1], y_error) / method.tolerance
         sound = jnp.isfinite(errors) & (result == diffrax.RESULTS.successful)
         errors = fence(jnp.where(sound, errors, jnp.inf))
-        impact = self.impact(system, known, *end, dense, sign)
+        impact = self.impact(system, known, end[0], end[1], dense, sign)
         trial = Trial(here, sign * end[0], longest, at_edge, errors, impact)
         return (t1, y1, solver_state), piece, judge(method, self.schedule, memory, trial)
 

@@ -74,7 +74,7 @@ class Lanes(AbstractSystem):
         return self._with_partials(one, y)
 
     def _with_partials(self, one: Callable, y: Any) -> Any:
-        """one(r, v, parameters) in each lane and, if there is a Φ, its derivative along each column."""
+        """one(r, v, parameters) in each lane, and its derivative along each column of any Φ."""
 
         def every(x: Array, parameters: Array) -> Array:
             return join(*jax.vmap(one, (0, 0, 1))(*split(x), parameters))
@@ -82,7 +82,7 @@ class Lanes(AbstractSystem):
         if not self.stm:
             return every(y, self.parameters)
 
-        def column(Phi: Array, unit: Array) -> tuple[Array, tuple[Vec, Vec]]:
+        def column(Phi: tuple[Vec, Vec], unit: Array) -> tuple:
             moved = jnp.broadcast_to(unit[:, None], self.parameters.shape)
             lanes = jax.vmap(one, (0, 0, 1))
             return jax.jvp(lanes, (*split(y[0]), self.parameters), (*Phi, moved))

@@ -7,6 +7,7 @@ nine then give its end state, the output in between, and the error estimate.
 With no history, as at the start or after a jump, the block is swept until it converges.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -32,7 +33,7 @@ _DIFFERENCE = np.array([(-1.0) ** j * math.comb(SUBSTEPS, j) for j in range(SUBS
 _ERROR_CONSTANT = 0.005
 
 
-def _weights(nodes: Array, end: Array) -> tuple[Array, Array]:
+def _weights(nodes: Array, end: Any) -> tuple[Array, Array]:
     """The double and the single integral from 0 to `end` of each Lagrange polynomial of `nodes`."""
     points = end * (_GAUSS_POINTS[:, None] + 1) / 2
     above, below = jnp.ones((len(points), len(nodes))), jnp.ones(len(nodes))
@@ -46,8 +47,7 @@ def _weights(nodes: Array, end: Array) -> tuple[Array, Array]:
 
 def _total(rows: Any) -> Array:
     """The sum over the first axis, unrolled so that it fuses and vectorises."""
-    first, *rest = rows
-    return sum(rest, first)
+    return functools.reduce(jnp.add, rows)
 
 
 def _combine(weights: Any, history: Array) -> Array:

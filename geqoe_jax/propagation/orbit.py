@@ -164,4 +164,5 @@ def _propagate(
     results = jax.vmap(finish)(jnp.where(reason == 0, times, 0.0), solution)
     finite = jnp.all(jnp.isfinite(results[0] + results[1]), axis=1)
     reason = jnp.where((reason == 0) & ~finite, int(Reason.NOT_FINITE), reason)
-    return Orbit(times, *(nan_unless(reason == 0, x) for x in results), reason), start
+    states, elements, Phi, cartesian_Phi = (nan_unless(reason == 0, x) for x in results)
+    return Orbit(times, states, elements, Phi, cartesian_Phi, reason), start

@@ -83,7 +83,7 @@ class Picard(diffrax.AbstractAdaptiveSolver):
     interpolation_cls: ClassVar[Callable[..., _Series]] = _Series
 
     def order(self, terms: Any) -> int:
-        """The tail of the series follows about this power of the step, in the range that is used."""
+        """The tail of the series follows about this power of the step, where it is used."""
         return 12
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:

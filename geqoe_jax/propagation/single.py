@@ -102,7 +102,7 @@ class AbstractSingle(AbstractSystem):
         cos_G = (1 - self.model.radius / semi_major_axis(self.model.mu, nu)) / g
         G = jnp.arccos(jnp.clip(cos_G, -1, 1))
         inside = G - g * jnp.sin(G)  # the orbit is below the surface within this of perigee
-        delay = jnp.where(M < inside, 0.0, jnp.maximum(2 * math.pi - inside - M, 0) / nu)
+        delay = jnp.where(inside > M, 0.0, jnp.maximum(2 * math.pi - inside - M, 0) / nu)
         return jnp.where(cos_G < 1, delay, jnp.inf)
 
     def kicked(self, t: Scalar, y: Any, sign: Scalar) -> Any:

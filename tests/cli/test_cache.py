@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,10 +13,15 @@ from geqoe_jax.numerics.compiled import compiled
 TRACES = []
 
 
+class Result(eqx.Module):
+    value: jnp.ndarray
+    name: str = eqx.field(static=True)
+
+
 @compiled
 def scaled(x, name):
     TRACES.append(name)
-    return {"twice": 2 * jnp.linalg.qr(x)[1] ** 2, "thrice": 3 * x}[name]
+    return Result({"twice": 2 * jnp.linalg.qr(x)[1] ** 2, "thrice": 3 * x}[name], name)
 
 
 @pytest.fixture
@@ -28,7 +34,7 @@ def folder(tmp_path, monkeypatch):
 
 def run(name, size=2):
     with compilation_cache():
-        return float(scaled(np.eye(size), name).sum())
+        return float(scaled(np.eye(size), name).value.sum())
 
 
 def test_a_stored_program_is_not_traced_again_and_not_mistaken_for_another(folder):

@@ -12,7 +12,7 @@ MU = 398600.4415
 EPOCH = gq.Epoch.parse("2021-03-20T00:00:00", "UTC")
 X = np.array([6800.0, 0.0, 0.0, 0.0, 4.7, 6.05])
 P = np.diag([1e-2, 4e-2, 1e-2, 1e-8, 1e-8, 4e-8])
-PLAIN = ["--degree", "0", "--third-bodies", "none"]
+PLAIN = ["--degree", "0", "--third-bodies", "none", "--no-horizon"]
 PLAN = [
     gq.PlannedManoeuvre(100.0, (0.0, 0.05, 0.0), "RTN", 0.0, -20.0),
     gq.PlannedManoeuvre(1000.0, (0.0, 0.0, 0.03), "GCRF", 200.0, -80.0),
@@ -109,12 +109,21 @@ def test_a_re_entry_keeps_its_ephemeris_and_says_so(capsys, area):
     assert 80 < np.linalg.norm(states[-1, :3]) - 6378.1363 < 80.5
 
 
-@pytest.mark.skip(reason="the integrator runs to its step limit after an impulse that escapes")
 def test_an_escape_is_an_error_and_writes_nothing(capsys, folder):
     write("away.opm", plan=[gq.PlannedManoeuvre(100.0, (0.0, 5.0, 0.0), "RTN"), PLAN[1]])
     assert run("away.opm", "--duration", "1h", "-o", "out.oem", *PLAIN) == 2
     assert "The orbit fails by 100 s" in capsys.readouterr().err
     assert not (folder / "out.oem").exists()
+
+
+def test_an_ephemeris_that_outlasts_its_covariance_gets_a_warning(capsys):
+    model = ["--degree", "0", "--third-bodies", "none", "--no-drag", "--no-manoeuvres"]
+    for scale, outlasts in ((1e-6, False), (1e6, True)):
+        write("in.opm", X * [1.3, 1, 1, 1, 0.88, 0.88], scale * P, plan=[])
+        assert run("in.opm", "--duration", "1d", "--step", "1h", "-o", "out.oem", *model) == 0
+        err = capsys.readouterr().err
+        assert "Estimated horizon" in err and ("outlasts" in err) == outlasts
+        assert any("Estimated horizon" in c for c in gq.read_orbit("out.oem").comments)
 
 
 def test_durations():

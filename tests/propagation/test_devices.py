@@ -41,7 +41,8 @@ if len(sys.argv) == 2:
     samples = initial.sample(jax.random.key(1), 1301)
     run = lambda x, mesh: gq.propagate_cloud(simple(), x, times, mesh=mesh).states
     sharded = jax.jit(run, static_argnums=1)(samples, mesh)
-    output |= {"alone": results(None), "miss": float(abs(np.array(sharded) - run(samples, None)).max())}
+    miss = float(abs(np.array(sharded) - run(samples, None)).max())
+    output |= {"alone": results(None), "miss": miss}
 print(json.dumps(output))
 """
 

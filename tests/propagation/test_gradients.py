@@ -66,17 +66,18 @@ def test_first_derivatives_in_both_modes(function):
 
 
 def miss(p):
+    model = gq.Model(MU, forces=[lambda t, x: 1e-7 * p[1] * x[3:]])
     x0 = state("circular equatorial") + p[0] * UNITS
-    final = gq.propagate(simple(J2 * (1 + p[1]), 1e-6 * p[2]), x0, 5000.0 + 100 * p[3:]).states[0]
-    return jnp.sum((final[:3] - 100.0) ** 2) / 1e4
+    return gq.propagate(model, x0, 5000.0 + 100 * p[2:]).elements[0, 3] ** 2
 
 
-def test_the_hessian_is_the_derivative_of_the_gradient():
-    p, gradient = np.full(4, 0.1), jax.jit(jax.grad(miss))
-    expected = [
-        central(lambda s, axis=axis: gradient(p + s * axis), 0.0, 0.02) for axis in np.eye(4)
-    ]
-    np.testing.assert_allclose(jax.jit(jax.hessian(miss))(p), expected, rtol=1e-6)
+def test_the_hessian_matches_second_differences():
+    p, value = np.full(3, 0.1), jax.jit(miss)
+    hessian = jax.jit(jax.hessian(miss))(p)
+    for a, b in ((0, 1), (0, 2), (1, 1), (1, 2), (2, 2)):
+        u, v = np.eye(3)[[a, b]]
+        slope = lambda s, u=u, v=v: central(lambda r: value(p + s * u + r * v), 0.0, 0.3)  # noqa: E731
+        close(hessian[a, b], central(slope, 0.0, 0.3), 1e-6)
 
 
 def test_the_transition_matrix_is_the_derivative_and_has_one():

@@ -1,0 +1,50 @@
+"""The shape of the package: its layers, and the names that it promises."""
+
+import ast
+import runpy
+from pathlib import Path
+
+import geqoe_jax as gq
+
+ROOT = Path(__file__).parents[1]
+LAYERS = (
+    "errors numerics earth forces elements motion propagation uncertainty io scenarios plot cli"
+)
+PUBLIC = """
+Burn Cloud CovarianceError Drag Epoch ExponentialAtmosphere FileError Forecast Gaussian GeqoeError
+GeqoeWarning GravityField HarrisPriester Impulse InitialOrbit JacobianReport Model Orbit OrbitFile
+PlannedManoeuvre RK4 RadiationPressure RealismReport Reason Relativity SolidTide Spacecraft
+SpanError SphericalHarmonics StateError TangentialThrust ThirdBody WrongEntry analytic_jacobian
+anomaly_grid bundled_field change_frame check_jacobian convert covariance_from_local
+covariance_to_local earth_model estimate_horizon file_case from_keplerian paper_case plot propagate
+propagate_catalogue propagate_cloud propagate_uncertainty rates read_icgem read_orbit realism
+realism_statistic to_cartesian to_geqoe with_nominal_thrust write_oem write_opm
+"""
+
+
+def imports(source):
+    for node in ast.walk(ast.parse(source.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{source} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_each_layer_imports_only_those_above_it():
+    rank = {name: i for i, name in enumerate(["__version__", *LAYERS.split()])}
+    for source in (ROOT / "geqoe_jax").rglob("*.py"):
+        layer = source.relative_to(ROOT / "geqoe_jax").parts[0].removesuffix(".py")
+        for name in imports(source):
+            if name.startswith("geqoe_jax."):
+                assert rank[name.split(".")[1]] <= rank[layer], f"{source} imports {name}"
+
+
+def test_the_public_names_are_these_and_all_load():
+    assert sorted(gq.__all__) == sorted(PUBLIC.split())
+    assert all(getattr(gq, name).__doc__ for name in gq.__all__)
+
+
+def test_the_api_reference_is_current():
+    page = runpy.run_path(str(ROOT / "docs/build_api.py"))["page"]()
+    assert (ROOT / "docs/api.md").read_text(encoding="utf-8") == page, "run docs/build_api.py"
