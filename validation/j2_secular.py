@@ -59,5 +59,6 @@ if __name__ == "__main__":
         ("aeqoe", "geqoe"), np.transpose([horizons(s) for s in range(5)]), strict=True
     ):
         print(
-            f"{name}: realistic for {np.median(values):.2f} revolutions ({min(values):.2f} to {max(values):.2f})"
+            f"{name}: realistic for {np.median(values):.2f} revolutions "
+            f"({min(values):.2f} to {max(values):.2f})"
         )

@@ -145,7 +145,7 @@ def state_error(model: Model, reasons: ArrayLike, states: ArrayLike) -> StateErr
     return StateError(message)
 
 
-def _where(bad: np.ndarray) -> str:
+def _where(bad: Any) -> str:
     return f"At index {', '.join(map(str, np.argwhere(bad)[0]))}: " if bad.ndim else ""
 
 

@@ -51,7 +51,9 @@ def oblateness(model: Model, t: Scalar) -> Oblateness:
     sin, weights = np.polynomial.legendre.leggauss(10)
     cos, longitude = np.sqrt(1 - sin**2)[:, None], np.linspace(0, 2 * np.pi, 17)[None, 1:]
     sphere = np.broadcast_arrays(cos * np.cos(longitude), cos * np.sin(longitude), sin[:, None])
-    radius = jax.lax.stop_gradient(jnp.maximum(model.radius, semi_major_axis(model.mu, 1e-3)))
+    radius = jax.lax.stop_gradient(
+        jnp.maximum(model.radius, semi_major_axis(model.mu, jnp.array(1e-3)))
+    )
     on_sphere = jax.vmap(jax.vmap(lambda r: model.potential(t, r)))(radius * np.stack(sphere, -1))
     strength = 2.5 * radius**3 * jnp.sum(on_sphere.mean(axis=1) * weights * (1.5 * sin**2 - 0.5))
     return Oblateness(strength, Vec.of(jnp.array([0.0, 0.0, 1.0])))

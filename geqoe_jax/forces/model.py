@@ -190,7 +190,7 @@ def _as_terms(terms: Any, name: str) -> tuple[Any, ...]:
         if not (callable(term) or (name == "forces" and isinstance(term, AbstractImpulse))):
             raise GeqoeError(f"Each of the {name} must be callable, but one is {term!r:.60}.")
         if jax.tree_util.all_leaves([term]):
-            return _Function(term)
+            return _Function(term)  # pyright: ignore[reportArgumentType]
         # A Python float would be a constant of the compiled code.
         return jax.tree.map(
             lambda x: jnp.asarray(np.float64(x)) if isinstance(x, float) else x, term

@@ -71,6 +71,7 @@ def miss(p):
     return gq.propagate(model, x0, 5000.0 + 100 * p[2:]).elements[0, 3] ** 2
 
 
+@pytest.mark.slow
 def test_the_hessian_matches_second_differences():
     p, value = np.full(3, 0.1), jax.jit(miss)
     hessian = jax.jit(jax.hessian(miss))(p)
@@ -80,6 +81,7 @@ def test_the_hessian_matches_second_differences():
         close(hessian[a, b], central(slope, 0.0, 0.3), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_transition_matrix_is_the_derivative_and_has_one():
     def run(x0):
         result = gq.propagate(simple(push=1e-7), x0, [7000.0], stm=True)
@@ -110,6 +112,7 @@ def test_bad_members_of_a_batch_leave_the_gradient_of_the_rest():
     assert np.all(each[1:] == 0)
 
 
+@pytest.mark.slow
 def test_reverse_mode_through_another_solver_and_manoeuvres():
     def final(p):
         kick = gq.Impulse(1000.0 + 100 * p[0], jnp.array([1e-2, 1e-3 * p[1], 0]), "TNW")
