@@ -8,6 +8,7 @@ own far tighter run, on up to 128 of the orbits. On a GPU, our side runs there u
 """
 
 import argparse
+import functools
 import statistics
 import time
 from collections.abc import Callable
@@ -87,11 +88,19 @@ def best_peer(row: Row, states: np.ndarray, t: float) -> tuple[Peer, float, floa
     """heyoka at its loosest tolerance within the bound; that tolerance; and its error."""
     batch = row.count > 1
     truth = Peer(row.degree, False, 1e-15, True, batch)(states, t)
-    for tolerance in 10.0 ** -np.arange(5, 15):
-        peer = Peer(row.degree, row.stm, tolerance, True, batch)
-        if (error := metres(peer(states, t), truth)) <= BOUND:
-            break
-    # Without compact mode, the variational equations and degree 70 are too large to compile.
+
+    @functools.cache
+    def trial(digits: int) -> tuple[Peer, float]:
+        peer = Peer(row.degree, row.stm, 10.0**-digits, True, batch)
+        return peer, metres(peer(states, t), truth)
+
+    digits = 8
+    while trial(digits)[1] > BOUND:
+        digits += 1
+    while digits > 3 and trial(digits - 1)[1] <= BOUND:
+        digits -= 1
+    (peer, error), tolerance = trial(digits), 10.0**-digits
+    # The variational equations and degree 70, many times larger, stay in compact mode.
     if row.degree <= 8 and not row.stm:
         peer = Peer(row.degree, row.stm, tolerance, False, batch)
     return peer, tolerance, error

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -58,7 +59,7 @@ class Table(eqx.Module):
         slopes = _powers(s, np.maximum(_POWERS - 1, 0)) * _POWERS
         return _weigh(row, slopes * (2 / lax.stop_gradient(self.step)))
 
-    def _locate(self, t: Float[ArrayLike, ""]) -> tuple[Array, Array]:
+    def _locate(self, t: Float[ArrayLike, ""]) -> tuple[Array, Any]:
         """The coefficients of the segment that holds `t`, and the place of `t` in it, -1 to 1."""
         table = lax.stop_gradient(self)
         index = jnp.floor((lax.stop_gradient(t) - table.start) / table.step)

@@ -32,7 +32,8 @@ def convert(model: Model, t: ArrayLike, values: Any, source: str, target: str) -
             row is NaN, and adds nothing to a gradient.
         SpanError: if `t` is outside the model's span.
     """
-    chart(source), chart(target)
+    for name in source, target:
+        chart(name)
     t, values = as_times(model, t, "t"), as_floats(values, "The state", (..., 6), precious=True)
     if is_concrete(values):
         check_elements(np.asarray(values), source)
