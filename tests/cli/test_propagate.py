@@ -116,14 +116,16 @@ def test_an_escape_is_an_error_and_writes_nothing(capsys, folder):
     assert not (folder / "out.oem").exists()
 
 
-def test_an_ephemeris_that_outlasts_its_covariance_gets_a_warning(capsys):
-    model = ["--degree", "0", "--third-bodies", "none", "--no-drag", "--no-manoeuvres"]
-    for scale, outlasts in ((1e-6, False), (1e6, True)):
-        write("in.opm", X * [1.3, 1, 1, 1, 0.88, 0.88], scale * P, plan=[])
-        assert run("in.opm", "--duration", "1d", "--step", "1h", "-o", "out.oem", *model) == 0
-        err = capsys.readouterr().err
-        assert "Estimated horizon" in err and ("outlasts" in err) == outlasts
-        assert any("Estimated horizon" in c for c in gq.read_orbit("out.oem").comments)
+@pytest.mark.parametrize(("horizon", "words"), [(np.inf, "beyond the end"), (1800.0, "0.5 h")])
+def test_an_ephemeris_past_its_horizon_gets_a_warning(capsys, monkeypatch, horizon, words):
+    estimates = {"geqoe": horizon, "cartesian": 360.0}
+    estimate = "geqoe_jax.uncertainty.horizon.estimate_horizon"
+    monkeypatch.setattr(estimate, lambda model, initial, end, name: estimates[name])
+    assert run("in.opm", "--duration", "50.5m", "-o", "out.oem", *PLAIN[:-1]) == 0
+    err = capsys.readouterr().err
+    assert f"covariance: {words}" in err and "and 0.1 h" in err
+    assert ("outlasts" in err) == (horizon < 3030)
+    assert any("Estimated horizon" in c for c in gq.read_orbit("out.oem").comments)
 
 
 def test_durations():
