@@ -61,6 +61,7 @@ def finish(*processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_devices_and_processes_give_the_result_of_one():
     (one,) = finish(launch(4))
     assert one["miss"] < 1e-6
