@@ -51,6 +51,7 @@ def cloud(p, x0):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [orbit, cloud])
 def test_first_derivatives_in_both_modes(function):
     value, forward = jax.jit(function), jax.jit(jax.jacfwd(function))
