@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from geqoe_jax.earth.table import Table
 from geqoe_jax.forces.field import GravityField
-from geqoe_jax.forces.solid import Monomials, Recurrence
+from geqoe_jax.forces.monomials import Monomials
+from geqoe_jax.forces.solid import Clenshaw
 from geqoe_jax.forces.terms import AbstractPotential
 from geqoe_jax.numerics.fence import fence
 from geqoe_jax.numerics.vec import Scalar, Vec, from_axes, rows, to_axes
@@ -29,7 +30,7 @@ class SphericalHarmonics(AbstractPotential):
 
     field: GravityField
     rotation: Callable[[Scalar], Float[Array, "3 3"]] | None
-    series: Recurrence | Monomials | None = eqx.field(repr=False)
+    series: Clenshaw | Monomials | None = eqx.field(repr=False)
 
     def __init__(self, field: GravityField, rotation: Callable | None = None) -> None:
         plain = rotation is not None and jax.tree_util.all_leaves([rotation])
@@ -42,7 +43,7 @@ class SphericalHarmonics(AbstractPotential):
             return self
         unrolled = wide and 1 <= self.field.degree <= _MAX_UNROLLED_DEGREE
         C, S = self.field.C.at[0, 0].set(0.0), self.field.S
-        series = (Monomials if unrolled else Recurrence)(C, S)
+        series = Monomials(C, S) if unrolled else Clenshaw(C, S, wide)
         return eqx.tree_at(lambda U: U.series, self, series, is_leaf=lambda x: x is None)
 
     def attitude(self, t: Scalar) -> tuple[Float[Array, "3 3"], Float[Array, "3 3"]]:

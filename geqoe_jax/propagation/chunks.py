@@ -12,7 +12,7 @@ from geqoe_jax.forces.model import Model
 from geqoe_jax.numerics.inputs import is_concrete
 
 # Samples to a chunk, so that its working arrays stay in a core's cache.
-_WIDTH, _WIDTH_WITH_STM, _WIDTH_AT_HIGH_DEGREE = 512, 128, 32
+_WIDTH, _WIDTH_WITH_STM, _WIDTH_AT_HIGH_DEGREE = 512, 128, 128
 _HIGH_DEGREE = 12
 _FEWEST_TO_SPLIT = 64
 _CLASS = 0.15  # Orbits of a class differ in their angular rate at perigee by at most this.

@@ -29,7 +29,7 @@ def test_trigonometry_is_good_to_rounding(count):
 
 def test_a_fence_stops_fusion():
     def fusions(barrier):
-        function = jax.jit(lambda x: barrier(x * x + 1) * x)
+        function = jax.jit(lambda x: barrier(x * x + 1) * x + 2)
         return function.lower(np.ones(8)).compile().as_text().count(" fusion(")
 
     assert fusions(fence) > fusions(lambda x: x)
