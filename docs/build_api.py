@@ -19,6 +19,7 @@ TITLES = {
     "uncertainty": "Uncertainty",
     "io": "Files",
     "plot": "Plots",
+    "numerics": "Compiling",
     "errors": "Errors",
 }
 

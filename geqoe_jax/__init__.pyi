@@ -33,6 +33,7 @@ from .motion.analytic.jacobian import analytic_jacobian
 from .motion.check import check_jacobian
 from .motion.equations import rates
 from .motion.report import JacobianReport, WrongEntry
+from .numerics.compiled import compiler_options
 from .propagation.cloud import propagate_cloud
 from .propagation.method import RK4
 from .propagation.nominal import with_nominal_thrust
@@ -88,6 +89,7 @@ __all__ = [
     "bundled_field",
     "change_frame",
     "check_jacobian",
+    "compiler_options",
     "convert",
     "covariance_from_local",
     "covariance_to_local",

@@ -15,10 +15,10 @@ Burn Cloud CovarianceError Drag Epoch ExponentialAtmosphere FileError Forecast G
 GeqoeWarning GravityField HarrisPriester Impulse InitialOrbit JacobianReport Model Orbit OrbitFile
 PlannedManoeuvre RK4 RadiationPressure RealismReport Reason Relativity SolidTide Spacecraft
 SpanError SphericalHarmonics StateError TangentialThrust ThirdBody WrongEntry analytic_jacobian
-anomaly_grid bundled_field change_frame check_jacobian convert covariance_from_local
-covariance_to_local earth_model estimate_horizon file_case from_keplerian paper_case plot propagate
-propagate_catalogue propagate_cloud propagate_uncertainty rates read_icgem read_orbit realism
-realism_statistic to_cartesian to_geqoe with_nominal_thrust write_oem write_opm
+anomaly_grid bundled_field change_frame check_jacobian compiler_options convert
+covariance_from_local covariance_to_local earth_model estimate_horizon file_case from_keplerian
+paper_case plot propagate propagate_catalogue propagate_cloud propagate_uncertainty rates read_icgem
+read_orbit realism realism_statistic to_cartesian to_geqoe with_nominal_thrust write_oem write_opm
 """
 
 

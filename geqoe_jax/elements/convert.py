@@ -93,9 +93,9 @@ def screened(model: Model, t: Scalar, x: State, target: str) -> tuple[State, tup
     """The elements of any `x`; their state, and a `Reason` if that is a stand-in."""
     harmless, to = stand_in(model), chart(target)
     usable = jnp.all(jnp.isfinite(x)) & jnp.any(x[:3] != 0)
-    U = to.potential(model, t)(Vec.of(jnp.where(usable, x, harmless)))
+    U = to.potential(model, t)(Vec.of(fence(jnp.where(usable, x, harmless))))
     reason = fence(diagnose(model.mu, U, x))
-    x, U = jnp.where(reason == 0, x, harmless), jnp.where(reason == 0, U, 0.0)
+    x, U = fence((jnp.where(reason == 0, x, harmless), jnp.where(reason == 0, U, 0.0)))
     if to.potential is no_potential:
         return to.from_state(model, t, x), (x, reason)
     return from_state(model.mu, lambda _: U, x), (x, reason)

@@ -13,6 +13,7 @@ from geqoe_jax.elements.kepler import eccentric_longitude
 from geqoe_jax.errors import Reason
 from geqoe_jax.numerics.angles import atan2, sincos
 from geqoe_jax.numerics.fence import fence
+from geqoe_jax.numerics.powers import per, root
 from geqoe_jax.numerics.vec import Scalar, Vec, join, split
 
 State = Float[Array, " 6"]
@@ -45,28 +46,28 @@ class Ellipse(NamedTuple):
 
     def angular_momentum(self, U: Scalar) -> Scalar:
         """h, from c² = h² + 2 U r² (Eq. 3)."""
-        return jnp.sqrt(self.c * self.c - 2 * self.r * self.r * U)
+        return fence(root(self.c * self.c - 2 * self.r * self.r * U))
 
     def velocity(self, h: Scalar) -> Vec:
-        return self.e_r * self.u + self.e_f * (h / self.r)
+        return self.e_r * self.u + self.e_f * (h * per(self.r))
 
 
 def basis(q1: Scalar, q2: Scalar) -> tuple[Vec, Vec]:
     """The equinoctial axes eX and eY."""
-    k = 1 + q1 * q1 + q2 * q2
-    e_X = Vec(1 - q1 * q1 + q2 * q2, 2 * q1 * q2, -2 * q1) / k
-    e_Y = Vec(2 * q1 * q2, 1 + q1 * q1 - q2 * q2, 2 * q2) / k
+    k = 2 * per(1 + q1 * q1 + q2 * q2)
+    e_X = Vec(1 - k * q1 * q1, k * q1 * q2, -k * q1)
+    e_Y = Vec(e_X.y, 1 - k * q2 * q2, k * q2)
     return e_X, e_Y
 
 
 def semi_major_axis(mu: Scalar, nu: Scalar) -> Scalar:
     """a, from the mean motion."""
-    return jnp.cbrt(mu / (nu * nu))
+    return jnp.cbrt(mu * per(nu) ** 2)
 
 
 def mean_motion(mu: Scalar, a: Scalar) -> Scalar:
     """ν, from the semi-major axis."""
-    return jnp.sqrt(mu / a) / a
+    return root(mu * per(a)) * per(a)
 
 
 def ellipse(
@@ -74,17 +75,16 @@ def ellipse(
 ) -> Ellipse:
     """The geometry of the elements, given with the semi-major axis in place of ν."""
     sin_K, cos_K = sincos(eccentric_longitude(L, p1, p2))
-    beta = jnp.sqrt(1 - p1 * p1 - p2 * p2)
-    alpha = 1 / (1 + beta)
-    root = jnp.sqrt(mu * a)
-    r = a * (1 - p1 * sin_K - p2 * cos_K)
-    u = root * (p2 * sin_K - p1 * cos_K) / r
+    beta = root(1 - p1 * p1 - p2 * p2)
+    alpha = per(1 + beta)
+    circular = root(mu * a)
+    r = fence(a * (1 - p1 * sin_K - p2 * cos_K))
+    u = circular * (p2 * sin_K - p1 * cos_K) * per(r)
     X = a * (alpha * p1 * p2 * sin_K + (1 - alpha * p1 * p1) * cos_K - p2)
     Y = a * (alpha * p1 * p2 * cos_K + (1 - alpha * p2 * p2) * sin_K - p1)
-    r, X, Y = fence((r, X, Y))
-    e_X, e_Y = basis(q1, q2)
-    e_r, e_f = fence(((e_X * X + e_Y * Y) / r, (e_Y * X - e_X * Y) / r))
-    return Ellipse(a, alpha, beta, root * beta, sin_K, cos_K, r, u, X, Y, e_r, e_f)
+    (X, Y), (e_X, e_Y) = fence((X, Y)), basis(q1, q2)
+    e_r, e_f = fence((e_X * X + e_Y * Y) / r), (e_Y * X - e_X * Y) / r
+    return Ellipse(a, alpha, beta, circular * beta, sin_K, cos_K, r, u, X, Y, e_r, e_f)
 
 
 def to_state(mu: Scalar, potential: Potential, y: State) -> State:
@@ -105,24 +105,24 @@ def from_state(mu: Scalar, potential: Potential, x: State) -> State:
 def axis_elements(mu: Scalar, U: Scalar, position: Vec, velocity: Vec) -> tuple[Scalar, ...]:
     """(a, p1, p2, 𝓛, q1, q2) of a state at which the potential is `U`."""
     r = position.norm()
-    u = (position @ velocity) / r
+    u = (position @ velocity) * per(r)
     H = position.cross(velocity)
-    a = -mu / (velocity @ velocity - 2 * mu / r + 2 * U)
-    c = jnp.sqrt(H @ H + 2 * r * r * U)
-    w = jnp.sqrt(mu / a)
+    a = -mu * per(velocity @ velocity - 2 * mu * per(r) + 2 * U)
+    a, c, u = fence((a, root(H @ H + 2 * r * r * U), u))
+    w = root(mu * per(a))
 
-    lift = _lift(H)
-    q1, q2 = H.x / lift, -H.y / lift
+    per_lift = per(_lift(H))
+    q1, q2 = fence((H.x * per_lift, -H.y * per_lift))
     e_X, e_Y = basis(q1, q2)
-    cos_L, sin_L = (position @ e_X) / r, (position @ e_Y) / r
+    cos_L, sin_L = fence(((position @ e_X) * per(r), (position @ e_Y) * per(r)))
 
-    g_cos, g_sin = c * c / (mu * r) - 1, c * u / mu
+    g_cos, g_sin = c * c * per(mu) * per(r) - 1, c * u * per(mu)
     p1 = g_cos * sin_L - g_sin * cos_L
     p2 = g_cos * cos_L + g_sin * sin_L
     along, across = mu + c * w - r * u * u, u * (c + w * r)
     S, C = fence((along * sin_L - across * cos_L, along * cos_L + across * sin_L))
-    L = atan2(S, C) + (C * p1 - S * p2) / (mu + c * w)
-    return fence((a, p1, p2, L, q1, q2))
+    L = atan2(S, C) + (C * p1 - S * p2) * per(mu + c * w)
+    return a, *fence((p1, p2, L)), q1, q2
 
 
 def diagnose(mu: Scalar, U: Scalar, x: State) -> Int[Array, ""]:
@@ -156,4 +156,4 @@ def diagnose(mu: Scalar, U: Scalar, x: State) -> Int[Array, ""]:
 def _lift(H: Vec) -> Scalar:
     """h (1 + cos i), without cancellation on a retrograde orbit."""
     retrograde, h = H.z < 0, H.norm()
-    return jnp.where(retrograde, (H.x * H.x + H.y * H.y) / (h + jnp.abs(H.z)), h + H.z)
+    return jnp.where(retrograde, (H.x * H.x + H.y * H.y) * per(h + jnp.abs(H.z)), h + H.z)

@@ -1,7 +1,7 @@
 """A sum of solid harmonics, p(u) = Σ |u|ⁿ P̄nm (Cnm cos mλ + Snm sin mλ), and its gradient.
 
 p is a polynomial in the components of u, so it has no singularity at the poles. Each term is
-Qnm(z, |u|²) times the real or imaginary part of (x + iy)ᵐ, and Clenshaw's rule sums over the degree.
+Qnm(z, |u|²) times the real or imaginary part of (x + iy)ᵐ. Clenshaw's rule sums over the degree.
 
 A partial of p is another such sum, whose weights are linear in p's. That gives the gradient, and
 is the derivative rule too: a few more sums serve any number of tangents.
@@ -126,12 +126,12 @@ def _sums(weights: Weights, u: Vec, blocks: int, unrolled: bool) -> Float[Array,
     shrink = 0.5 ** (degrees // 4)  # Near a pole, Q would overflow from degree 1500 on.
     scale, b = _two_term(degrees, len(m))
     weights, b = fence((weights * (shrink * scale)[:, None, None], jnp.asarray(b)))
-    twice_z, square, (re, im) = fence((2 * u.z, u @ u, _powers(u.x, u.y, m)))
+    square, (re, im) = fence((u @ u, _powers(u.x, u.y, m)))
     phases = jnp.where(np.array([[True], [False]]), re[None], im[None])
 
     def step(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple:
         (last, before), (weight, b) = carry, row
-        return (twice_z * last + (weight - (b * square)[None, None] * before), last), None
+        return (2 * u.z * last + (weight - (b * square)[None, None] * before), last), None
 
     total = jnp.zeros((count, 2, width))
     for first in range(0, orders, width):

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from geqoe_jax.numerics.fence import fence
@@ -37,8 +36,8 @@ class ThirdBody(eqx.Module):
         return (self._pull(body - Vec.of(x)) - self._pull(body)).array()
 
     def _pull(self, towards: Vec) -> Vec:
-        square = towards @ towards
-        return towards * fence(self.mu / (square * jnp.sqrt(square)))
+        inverse = fence(towards.inverse_norm())
+        return towards * (self.mu * inverse * inverse * inverse)
 
     def describe(self) -> str:
         """One line for a summary."""

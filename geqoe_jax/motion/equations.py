@@ -14,6 +14,7 @@ from geqoe_jax.forces.model import Model, as_times, other_forces, potential_part
 from geqoe_jax.numerics.compiled import compiled
 from geqoe_jax.numerics.fence import fence
 from geqoe_jax.numerics.inputs import as_floats, is_concrete
+from geqoe_jax.numerics.powers import per, root
 from geqoe_jax.numerics.vec import Scalar
 
 
@@ -26,29 +27,30 @@ def element_rates(model: Model, t: Scalar, y: State) -> State:
 
     U, gradient, U_t = potential_partials(model, t, shape.position)
     h = shape.angular_momentum(U)
-    P = fence(other_forces(model, t, shape.position, shape.velocity(h)))
+    P = other_forces(model, t, shape.position, shape.velocity(h))
     F = P - gradient
     F_r, F_h = F @ e_r, F @ e_r.cross(e_f)
 
-    E_dot = U_t + u * (P @ e_r) + h / r * (P @ e_f)
+    E_dot = U_t + u * (P @ e_r) + h * per(r) * (P @ e_f)
     S = 2 * U - r * F_r
     E_dot, S, F_h = fence((E_dot, S, F_h))
-    rho = c * c / mu
+    rho = c * c * per(mu)
     gamma = X * q1 - Y * q2
-    turn = (h - c) / r**2 - gamma / h * F_h
+    turn = (h - c) * per(r) ** 2 - gamma * per(h) * F_h
     k = 1 + q1**2 + q2**2
+    S_c, E_dot_cc = S * per(c), E_dot * per(c) ** 2
 
-    nu_dot = -3 / jnp.sqrt(mu * a) * E_dot  # (ν / μ²)^(1/3) = 1 / √(μ a)
-    p1_dot = p2 * turn + (X / a + 2 * p2) / c * S + (Y * (r + rho) + r**2 * p1) / c**2 * E_dot
-    p2_dot = -p1 * turn - (Y / a + 2 * p1) / c * S + (X * (r + rho) + r**2 * p2) / c**2 * E_dot
+    nu_dot = -3 * per(root(mu * a)) * E_dot  # (ν / μ²)^(1/3) = 1 / √(μ a)
+    p1_dot = p2 * turn + (X * per(a) + 2 * p2) * S_c + (Y * (r + rho) + r**2 * p1) * E_dot_cc
+    p2_dot = -p1 * turn - (Y * per(a) + 2 * p1) * S_c + (X * (r + rho) + r**2 * p2) * E_dot_cc
     L_dot = (
         nu
         + turn
-        + (1 / alpha + alpha * (1 - r / a)) / c * S
-        + r * u * alpha / (mu * c) * (r + rho) * E_dot
+        + (per(alpha) + alpha * (1 - r * per(a))) * S_c
+        + r * u * alpha * per(mu) * per(c) * (r + rho) * E_dot
     )
-    q1_dot = Y / (2 * h) * F_h * k
-    q2_dot = X / (2 * h) * F_h * k
+    q1_dot = Y / 2 * per(h) * F_h * k
+    q2_dot = X / 2 * per(h) * F_h * k
     return jnp.stack([nu_dot, p1_dot, p2_dot, L_dot, q1_dot, q2_dot])
 
 

@@ -18,8 +18,12 @@ F = TypeVar("F", bound=Callable)
 _CPU_OPTIONS = {
     # The older emitter compiles these programs in half the time, and they run as fast.
     "xla_cpu_use_fusion_emitters": False,
-    # Our loops are too small to share among cores; chunks go to threads instead.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # Our loops are too small to share among cores; chunks go to threads instead. The other passes
+    # take a third of the compile time, and we hoist what matters out of our loops ourselves.
+    "xla_disable_hlo_passes": (
+        "cpu-parallel-task-assigner,while-loop-invariant-code-motion,simplify-while-loops,"
+        "reshape-mover"
+    ),
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
 }
@@ -33,13 +37,13 @@ def compiled(function: F) -> F:
 
     @functools.cache
     def tuned() -> Callable:
-        return eqx.filter_jit(function, compiler_options=_options())  # pyright: ignore
+        return eqx.filter_jit(function, compiler_options=compiler_options())  # pyright: ignore
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         if not on_host():
             return plain(*args)
-        return _stores[0].call(function, args, _options) if _stores else tuned()(*args)
+        return _stores[0].call(function, args, compiler_options) if _stores else tuned()(*args)
 
     return cast(F, call)
 
@@ -59,10 +63,17 @@ def on_host() -> bool:
     return at_top_level() and jax.default_backend() == "cpu"
 
 
-@functools.cache
-def _options() -> dict[str, Any]:
-    """The options that this version of XLA knows."""
+def compiler_options() -> dict[str, Any]:
+    """The XLA options of the library's own calls, for `jax.jit(..., compiler_options=...)`.
 
+    On a CPU they about halve the time and the memory that compiling a propagation takes. On any
+    other device there are none. JAX accepts options only on the outermost `jit`.
+    """
+    return dict(_known_options()) if jax.default_backend() == "cpu" else {}
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
     def known(name: str) -> bool:
         try:
             jax.jit(lambda x: x).lower(np.zeros(())).compile({name: _CPU_OPTIONS[name]})

@@ -22,7 +22,7 @@ WIDE = 100
 
 def fence(tree: T) -> T:
     """The identity, but each leaf is computed once and stored."""
-    return jax.tree.map(_fence.bind, tree)
+    return jax.tree.map(FENCE.bind, tree)
 
 
 @jax.jit
@@ -34,10 +34,10 @@ def _opaque_call(x: Array) -> Array:
     return set_xla_metadata(_identity(x), inlineable="false")  # pyright: ignore[reportReturnType]
 
 
-_fence = Primitive("geqoe_fence")
-_fence.def_impl(lambda x: x)
-_fence.def_abstract_eval(lambda x: x)
-ad.deflinear2(_fence, lambda cotangent, _: [cotangent])
-batching.defvectorized(_fence)
-mlir.register_lowering(_fence, lambda _, x: [x])
-mlir.register_lowering(_fence, mlir.lower_fun(_opaque_call, multiple_results=False), platform="cpu")
+FENCE = Primitive("geqoe_fence")
+FENCE.def_impl(lambda x: x)
+FENCE.def_abstract_eval(lambda x: x)
+ad.deflinear2(FENCE, lambda cotangent, _: [cotangent])
+batching.defvectorized(FENCE)
+mlir.register_lowering(FENCE, lambda _, x: [x])
+mlir.register_lowering(FENCE, mlir.lower_fun(_opaque_call, multiple_results=False), platform="cpu")

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from geqoe_jax.numerics.powers import per, per_root, root
+
 Scalar = Float[Array, ""]
 
 
@@ -44,7 +46,7 @@ class Vec:
     __rmul__ = __mul__
 
     def __truediv__(self, k: ArrayLike) -> "Vec":
-        return self * jnp.reciprocal(k)
+        return self * per(jnp.asarray(k, float))
 
     def __matmul__(self, other: "Vec") -> Array:
         return self.x * other.x + self.y * other.y + self.z * other.z
@@ -59,12 +61,11 @@ class Vec:
 
     def norm(self) -> Array:
         """The length."""
-        return jnp.sqrt(self @ self)
+        return root(self @ self)
 
     def inverse_norm(self) -> Array:
-        """1 / length, in a form that XLA does not turn into its slow reciprocal square root."""
-        square = self @ self
-        return jnp.sqrt(square) / square
+        """1 / length."""
+        return per_root(self @ self)
 
     def unit(self) -> "Vec":
         """The direction."""

@@ -12,7 +12,7 @@ from geqoe_jax.forces.model import Model
 from geqoe_jax.numerics.inputs import is_concrete
 
 # Samples to a chunk, so that its working arrays stay in a core's cache.
-_WIDTH, _WIDTH_WITH_STM, _WIDTH_AT_HIGH_DEGREE = 512, 128, 128
+_WIDTH, _WIDTH_IF_HEAVY = 512, 128
 _HIGH_DEGREE = 12
 _FEWEST_TO_SPLIT = 64
 _CLASS = 0.15  # Orbits of a class differ in their angular rate at perigee by at most this.
@@ -67,8 +67,7 @@ def sort_into_chunks(model: Model, samples: Float[Array, "N 6"], stm: bool) -> C
 def _width(model: Model, count: int, stm: bool) -> int:
     """A power of two, so that clouds of many sizes share compiled code."""
     fields = [term.field for term in model.potentials if isinstance(term, SphericalHarmonics)]
-    widest = _WIDTH_WITH_STM if stm else _WIDTH
-    if any(field.degree > _HIGH_DEGREE for field in fields):
-        widest = _WIDTH_AT_HIGH_DEGREE
+    heavy = stm or any(field.degree > _HIGH_DEGREE for field in fields)
+    widest = _WIDTH_IF_HEAVY if heavy else _WIDTH
     share = count if count <= _FEWEST_TO_SPLIT else -(-count // 2)
     return min(widest, max(8, 1 << (share - 1).bit_length()))

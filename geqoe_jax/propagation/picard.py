@@ -116,16 +116,20 @@ class Picard(diffrax.AbstractAdaptiveSolver):
     def _solve(self, rates: Callable, y0: Array, half: Array, slack: float) -> tuple[Array, ...]:
         """The solution at the nodes and at the end, its error, and the series of its increment."""
 
-        def improve(slopes: Array) -> Array:
-            return half * rates(fence(y0[None] + jnp.tensordot(_INTEGRATE, slopes, 1)))
+        def improve(increments: Array) -> Array:
+            return half * rates(fence(y0[None] + increments))
 
         tolerance = lax.stop_gradient(slack * self.tolerance + 1e-17 * jnp.max(jnp.abs(y0)))
         guess = jnp.zeros((NODES, *y0.shape))
-        slopes, change = fixed_point(improve, guess, tolerance, _MAX_ITERATIONS)
-        nodes = y0[None] + jnp.tensordot(_INTEGRATE, slopes, 1)
+        slopes, change = fixed_point(improve, guess, tolerance, _MAX_ITERATIONS, mix=_integrate)
+        nodes = y0[None] + _integrate(slopes)
         series = jnp.tensordot(_TO_SERIES, slopes, 1)
         error = jnp.abs(series[-_TAIL:]).max(axis=0) + 0.01 * jnp.abs(change).max(axis=0)
         return nodes, nodes[-1], lax.stop_gradient(error), series
+
+
+def _integrate(slopes: Array) -> Array:
+    return jnp.tensordot(_INTEGRATE, slopes, 1)
 
 
 def _product(A: Array, B: Array) -> Array:

@@ -30,7 +30,16 @@ def by_legendre(field, r):
 
 @pytest.mark.parametrize(
     ("degree", "order", "wide"),
-    [(1, 1, True), (2, 0, False), (5, 3, True), (8, 8, False), (20, 7, False), (120, 120, False)],
+    [
+        (1, 1, True),
+        (2, 0, False),
+        (5, 3, True),
+        (8, 8, False),
+        (20, 7, False),
+        (30, 30, True),
+        (120, 120, False),
+        (150, 9, False),
+    ],
 )
 def test_the_potential_and_its_gradient_match_the_legendre_sum(degree, order, wide):
     field = random_field(degree, order)
@@ -46,6 +55,40 @@ def test_the_potential_and_its_gradient_match_the_legendre_sum(degree, order, wi
     close(U, [by_legendre(field, r) for r in POINTS], 1e-11)
     slope = lambda r, axis: central(lambda k: by_legendre(field, r + k * axis), 0, 0.1)  # noqa: E731
     close(gradient, [[slope(r, axis) for axis in np.eye(3)] for r in POINTS], 1e-8)
+
+
+def test_a_very_high_degree_does_not_overflow_near_a_pole():
+    """By the addition theorem, this field is the zonal harmonic about an axis near the pole."""
+    n, tilt = 1600, 0.02
+    m = np.arange(n + 1)
+    # P̄nm(cos tilt) up to a factor, by the recurrence in the order, down from where it is nothing.
+    P = np.zeros(n + 2)
+    P[200] = 1e-280
+    for k in range(200, 0, -1):
+        down = np.sqrt((n + k) * (n - k + 1))
+        P[k - 1] = (2 * k / np.tan(tilt) * P[k] - np.sqrt((n - k) * (n + k + 1)) * P[k + 1]) / down
+    P = P[:-1] / np.abs(P).max() * np.where(m == 0, 1, np.sqrt(2))
+    C = np.zeros((n + 1, n + 1))
+    C[n] = 1e-9 * P / np.linalg.norm(P)
+    potential = gq.SphericalHarmonics(gq.GravityField(MU, RADIUS, C, 0 * C))
+    U = jax.jit(lambda potential, r: potential(0.0, r))
+    value = U(potential, RADIUS * np.array([np.sin(tilt), 0, np.cos(tilt)]))
+    close(abs(value), MU / RADIUS * 1e-9 * np.sqrt(2 * n + 1), 1e-9)
+
+
+def test_the_derivatives_of_a_high_degree_match_differences():
+    field, r = random_field(14, 14), POINTS[0]
+    other = np.roll(np.asarray(field.C), 1, axis=0) * 1e6
+
+    def pull(r, C):
+        potential = gq.SphericalHarmonics(eqx.tree_at(lambda f: f.C, field, C))
+        return potential.partials(0.0, Vec.of(r))[1].array() @ np.array([1.0, -2.0, 3.0])
+
+    value = jax.jit(pull)
+    in_r, in_C = jax.jit(jax.grad(pull, (0, 1)))(r, field.C)
+    along = lambda axis: central(lambda s: value(r + s * axis, field.C), 0.0, 0.1)  # noqa: E731
+    close(in_r, [along(axis) for axis in np.eye(3)], 1e-8)
+    close(np.sum(in_C * other), value(r, field.C + other) - value(r, field.C), 1e-11)
 
 
 def test_the_time_partial_follows_the_earths_rotation():

@@ -7,9 +7,11 @@ from orbits import central, close
 import geqoe_jax as gq
 from geqoe_jax.earth.table import Table
 from geqoe_jax.numerics.angles import atan2, sincos
+from geqoe_jax.numerics.closures import hoist
 from geqoe_jax.numerics.fence import fence
 from geqoe_jax.numerics.fixed_point import fixed_point
 from geqoe_jax.numerics.inputs import as_floats, at_top_level
+from geqoe_jax.numerics.powers import per, per_root, root
 from geqoe_jax.numerics.progress import progress_bar
 from geqoe_jax.numerics.sweep import Verdict, sweep
 
@@ -35,6 +37,28 @@ def test_a_fence_stops_fusion():
     assert fusions(fence) > fusions(lambda x: x)
 
 
+@pytest.mark.parametrize(("function", "power"), [(per, -1), (root, 0.5), (per_root, -0.5)])
+def test_powers_have_the_usual_derivatives(function, power):
+    found = function(3.0), jax.grad(function)(3.0), jax.hessian(function)(3.0)
+    expected = 3.0**power * np.array([1, power / 3, power * (power - 1) / 9])
+    np.testing.assert_allclose(found, expected, rtol=1e-15)
+
+
+def test_a_fenced_value_that_needs_no_argument_is_hoisted():
+    def run(a):
+        pure, constants, _ = hoist(lambda x: fence(jnp.exp(a)) * fence(jnp.sin(x)), 1.0)
+        left = str(jax.make_jaxpr(pure)(constants, 2.0))
+        assert "sin" in left and " exp " not in left
+        return pure(constants, 2.0)
+
+    close(jax.grad(run)(0.5), np.exp(0.5) * np.sin(2.0), 1e-15)
+
+
+def test_the_compiler_takes_the_options_and_each_caller_has_a_copy():
+    gq.compiler_options()["no such option"] = True
+    assert jax.jit(lambda x: 2 * x, compiler_options=gq.compiler_options())(1.5) == 3
+
+
 def test_a_table_gives_a_function_and_its_rate():
     table = Table.fit(lambda t: np.stack([np.sin(t / 1e4), t], axis=1), -3e4, 5e4, 1e4)
     for t in (-3e4, -1.0, 0.0, 12345.6, 5e4):
@@ -44,11 +68,24 @@ def test_a_table_gives_a_function_and_its_rate():
 
 
 def test_a_fixed_point_has_implicit_derivatives():
-    def root(a):
+    def solve(a):
         return fixed_point(lambda x: x - 0.3 * (x * x - a), jnp.ones(()), 1e-15, 200)[0]
 
-    assert jax.grad(root)(2.0) == pytest.approx(0.5 * 2**-0.5)
-    assert jax.hessian(root)(2.0) == pytest.approx(-0.25 * 2**-1.5)
+    assert jax.grad(solve)(2.0) == pytest.approx(0.5 * 2**-0.5)
+    assert jax.hessian(solve)(2.0) == pytest.approx(-0.25 * 2**-1.5)
+
+
+def test_a_fixed_point_by_rows_has_the_derivative_of_the_linear_solve():
+    M = np.random.default_rng(0).uniform(-0.2, 0.2, (4, 4))
+    A, b = np.array([[0.5, 1.0], [0.0, -0.7]]), np.arange(8.0).reshape(4, 2)
+
+    def solve(b):
+        step = lambda x: x @ A + b  # noqa: E731
+        return fixed_point(step, jnp.zeros((4, 2)), 1e-15, 200, mix=lambda x: M @ x)[0]
+
+    for derivative in jax.jacfwd, jax.jacrev:
+        found = jax.jit(derivative(solve))(b).reshape(8, 8)
+        close(found, np.linalg.inv(np.eye(8) - np.kron(M, A.T)), 1e-13)
 
 
 def logistic(rate, start, steps):

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy import special
-from scipy.stats import qmc
 
 Draws = tuple[Float[Array, "n D"], Int[Array, " n"]]
 """For each sample, D standard normal numbers and the index of a component."""
@@ -56,6 +55,8 @@ def even_normals(n: int, size: int) -> tuple[np.ndarray, np.ndarray]:
 
     A density depends mostly on the length, so ranks among these carry almost no sampling noise.
     """
+    from scipy.stats import qmc  # It is slow to load, and a Gaussian forecast does without it.
+
     u = qmc.Sobol(size + 2, seed=0).random(n) + 2.0**-31  # pyright: ignore[reportCallIssue]
     directions = special.ndtri(u[:, 2:])
     lengths = np.sqrt(special.chdtri(size, (np.floor(u[:, 0] * n) + 0.5) / n))
