@@ -4,7 +4,8 @@
 
 Our side is the public function at its default settings. heyoka gets the loosest tolerance, of the
 powers of ten, that keeps its worst final position within a metre. Each side's error is against its
-own far tighter run, on up to 128 of the orbits. On a GPU, our side runs there unchanged.
+own far tighter run: ours on every orbit, and heyoka's on up to 128. On a GPU, our side runs there
+unchanged.
 """
 
 import argparse
@@ -85,7 +86,7 @@ def spread(times: list[float]) -> str:
 
 
 def best_peer(row: Row, states: np.ndarray, t: float) -> tuple[Peer, float, float]:
-    """heyoka at its loosest tolerance within the bound; that tolerance; and its error."""
+    """heyoka in its faster mode, at its loosest tolerance within the bound; that; and its error."""
     batch = row.count > 1
     truth = Peer(row.degree, False, 1e-15, True, batch)(states, t)
 
@@ -102,7 +103,8 @@ def best_peer(row: Row, states: np.ndarray, t: float) -> tuple[Peer, float, floa
     (peer, error), tolerance = trial(digits), 10.0**-digits
     # The variational equations and degree 70, many times larger, stay in compact mode.
     if row.degree <= 8 and not row.stm:
-        peer = Peer(row.degree, row.stm, tolerance, False, batch)
+        peers = peer, Peer(row.degree, row.stm, tolerance, False, batch)
+        peer = min(peers, key=lambda peer: min(timed(lambda: peer(states, t)) for _ in range(3)))
     return peer, tolerance, error
 
 
@@ -170,7 +172,7 @@ def measure(name: str, repeats: int, scale: float) -> None:
         return gq.propagate_cloud(model, states, [t], **options).states[0]
 
     first, some = timed(ours), slice(None, None, max(1, len(states) // CHECKED))
-    error = metres(ours()[some], ours(tolerance=1e-14)[some])
+    error = metres(ours(), ours(tolerance=1e-14))
     peer, tolerance, peer_error = best_peer(
         row, states[some][: CHECKED // (1 + 7 * (row.degree > 8))], t
     )
@@ -195,7 +197,7 @@ def measure(name: str, repeats: int, scale: float) -> None:
         f"  under jit  {spread(under_jit)}\n"
         f"  floor      {least:.3g} s, at {evaluations:.0f} evaluations an orbit\n"
         f"  heyoka     {spread(other)}, error {peer_error:.2g} m at tolerance {tolerance:.0e}, "
-        f"compiled in {peer.compile_time:.1f} s\n"
+        f"compact mode {'on' if peer.compact else 'off'}, compiled in {peer.compile_time:.1f} s\n"
         f"  ratio      {ratio:.2f} (under jit {jit_ratio:.2f}), target {row.target}",
         flush=True,
     )

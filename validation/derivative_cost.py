@@ -63,21 +63,31 @@ def costs() -> None:
         )
 
 
-def memory() -> None:
+def memory(which: str) -> None:
     case = gq.paper_case("leo", revolutions=1000)
-    slope = eqx.filter_jit(eqx.filter_grad(loss))(
-        FORCE, case.model, case.x0, np.array([case.duration])
-    )
+    model, times = case.model, np.array([case.duration])
+    if which == "state":
+        slope = jax.jit(jax.grad(lambda x0: jnp.sum(gq.propagate(model, x0, times).states ** 2)))
+        slope = slope(case.x0)
+    else:
+        options = {"compiler_options": gq.compiler_options()} if which == "tuned" else {}
+        slope = eqx.filter_jit(eqx.filter_grad(loss), **options)(FORCE, model, case.x0, times)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slope))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
-    print(f"a gradient over 1,000 revolutions: {peak:.0f} MB for the whole process")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak /= 2**20 if sys.platform == "darwin" else 2**10
+    print(f"1,000 revolutions, gradient {GRADIENTS[which]}: {peak:.0f} MiB for the whole process")
 
+
+GRADIENTS = {
+    "state": "in the initial state",
+    "network": "in 1,003 parameters",
+    "tuned": "in 1,003 parameters, with compiler_options()",
+}
 
 if __name__ == "__main__":
-    if sys.argv[1:] == ["memory"]:
-        memory()
+    if sys.argv[1:]:
+        memory(sys.argv[1])
     else:
-        subprocess.run([sys.executable, __file__, "memory"], check=True)
+        for which in GRADIENTS:
+            subprocess.run([sys.executable, __file__, which], check=True)
         costs()

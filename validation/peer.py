@@ -51,7 +51,7 @@ class Peer:
         else:
             first = hy.taylor_adaptive(_equations(degree, stm), state, **options)
         self.compile_time = time.perf_counter() - started
-        self.batch, self.initial = batch, first.state.copy()
+        self.compact, self.batch, self.initial = compact, batch, first.state.copy()
         self.integrators = [copy.deepcopy(first) for _ in range(CORES if batch else 1)]
 
     def __call__(self, states: np.ndarray, t: float) -> np.ndarray:

@@ -45,7 +45,7 @@ def orbit(p, x0):
 
 def cloud(p, x0):
     model, x0, times = problem(p, x0)
-    samples = jnp.stack([x0, 1.001 * x0, 2 * x0 * jnp.nan])
+    samples = jnp.stack([x0, 1.001 * x0, x0 + jnp.nan])
     return (
         gq.propagate_cloud(model, samples, times, tolerance=1e-14).states[:, :2] / UNITS[None, None]
     )
