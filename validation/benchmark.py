@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from peer import CORES, Peer
+from peer import CORES, WIDTHS, Peer
 
 import geqoe_jax as gq
 from geqoe_jax.forces.model import prepared
@@ -86,26 +86,27 @@ def spread(times: list[float]) -> str:
 
 
 def best_peer(row: Row, states: np.ndarray, t: float) -> tuple[Peer, float, float]:
-    """heyoka in its faster mode, at its loosest tolerance within the bound; that; and its error."""
-    batch = row.count > 1
-    truth = Peer(row.degree, False, 1e-15, True, batch)(states, t)
+    """heyoka at its fastest within the bound; its tolerance; and its error."""
+    widths = WIDTHS if row.count > 1 else [1]
+    truth = Peer(row.degree, False, 1e-15, True, widths[0])(states, t)
 
     @functools.cache
-    def trial(digits: int) -> tuple[Peer, float]:
-        peer = Peer(row.degree, row.stm, 10.0**-digits, True, batch)
-        return peer, metres(peer(states, t), truth)
+    def build(digits: int, compact: bool, width: int) -> Peer:
+        return Peer(row.degree, row.stm, 10.0**-digits, compact, width)
+
+    def error(digits: int) -> float:
+        return metres(build(digits, True, widths[0])(states, t), truth)
 
     digits = 8
-    while trial(digits)[1] > BOUND:
+    while error(digits) > BOUND:
         digits += 1
-    while digits > 3 and trial(digits - 1)[1] <= BOUND:
+    while digits > 3 and error(digits - 1) <= BOUND:
         digits -= 1
-    (peer, error), tolerance = trial(digits), 10.0**-digits
-    # The variational equations and degree 70, many times larger, stay in compact mode.
-    if row.degree <= 8 and not row.stm:
-        peers = peer, Peer(row.degree, row.stm, tolerance, False, batch)
-        peer = min(peers, key=lambda peer: min(timed(lambda: peer(states, t)) for _ in range(3)))
-    return peer, tolerance, error
+    # Without compact mode, the variational equations and degree 70 take too long to compile.
+    modes = (True, False) if row.degree <= 8 and not row.stm else (True,)
+    peers = [build(digits, compact, width) for compact in modes for width in widths]
+    peer = min(peers, key=lambda peer: min(timed(lambda: peer(states, t)) for _ in range(5)))
+    return peer, 10.0**-digits, metres(peer(states, t), truth)
 
 
 def floor(row: Row, model: gq.Model, states: np.ndarray, t: float) -> tuple[float, float]:
@@ -197,7 +198,7 @@ def measure(name: str, repeats: int, scale: float) -> None:
         f"  under jit  {spread(under_jit)}\n"
         f"  floor      {least:.3g} s, at {evaluations:.0f} evaluations an orbit\n"
         f"  heyoka     {spread(other)}, error {peer_error:.2g} m at tolerance {tolerance:.0e}, "
-        f"compact mode {'on' if peer.compact else 'off'}, compiled in {peer.compile_time:.1f} s\n"
+        f"batch {peer.batch}, compact {peer.compact}, compiled in {peer.compile_time:.1f} s\n"
         f"  ratio      {ratio:.2f} (under jit {jit_ratio:.2f}), target {row.target}",
         flush=True,
     )

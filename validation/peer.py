@@ -1,4 +1,4 @@
-"""heyoka at its best, for the benchmark: batches of 8, fast math, one integrator a core.
+"""heyoka at its best, for the benchmark: SIMD batches, fast math, one integrator a core.
 
 Its model is ours made cheaper: the Earth turns at a constant rate, and the Sun and the Moon go
 round on circles.
@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import heyoka as hy
 import numpy as np
 
-BATCH = 8
+WIDTHS = sorted({8, hy.recommended_simd_size()})
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 _MU, _RADIUS, _SPIN = 398600.4415, 6378.1363, 7.292115e-5
@@ -37,25 +37,26 @@ def _equations(degree: int, stm: bool) -> object:
 
 
 class Peer:
-    """A compiled integrator. Called with (N, 6) states and a time, it gives the final states."""
+    """A compiled integrator. Called with (N, 6) states and a time, it gives the final states.
 
-    def __init__(
-        self, degree: int, stm: bool, tolerance: float, compact: bool, batch: bool
-    ) -> None:
+    `batch` is the number of orbits side by side. With 1, it takes a single orbit on one core.
+    """
+
+    def __init__(self, degree: int, stm: bool, tolerance: float, compact: bool, batch: int) -> None:
         started = time.perf_counter()
         options = {"tol": tolerance, "fast_math": True, "compact_mode": compact}
         state = np.array([7000.0, 0, 0, 0, 7.5, 0])
-        if batch:
-            states = np.tile(state[:, None], BATCH)
+        if batch > 1:
+            states = np.tile(state[:, None], batch)
             first = hy.taylor_adaptive_batch(_equations(degree, stm), states, **options)
         else:
             first = hy.taylor_adaptive(_equations(degree, stm), state, **options)
         self.compile_time = time.perf_counter() - started
         self.compact, self.batch, self.initial = compact, batch, first.state.copy()
-        self.integrators = [copy.deepcopy(first) for _ in range(CORES if batch else 1)]
+        self.integrators = [copy.deepcopy(first) for _ in range(CORES if batch > 1 else 1)]
 
     def __call__(self, states: np.ndarray, t: float) -> np.ndarray:
-        if not self.batch:
+        if self.batch == 1:
             (ta,) = self.integrators
             ta.time, ta.state[:] = 0.0, self.initial
             ta.state[:6] = states[0]
@@ -63,7 +64,8 @@ class Peer:
             return ta.state[None].copy()
         # Like orbits share a batch, as they share a chunk on our side.
         energy = (states[:, 3:] ** 2).sum(1) / 2 - _MU / np.linalg.norm(states[:, :3], axis=1)
-        order = np.pad(np.argsort(energy), (0, -len(states) % BATCH), "edge").reshape(-1, BATCH)
+        order = np.pad(np.argsort(energy), (0, -len(states) % self.batch), "edge")
+        order = order.reshape(-1, self.batch)
         final = np.empty((len(states), len(self.initial)))
 
         def work(core: int) -> None:
