@@ -15,6 +15,7 @@ from geqoe_jax.elements.convert import check_elements
 from geqoe_jax.errors import CovarianceError, GeqoeError
 from geqoe_jax.forces.model import Model, as_times
 from geqoe_jax.forces.varied import Varied
+from geqoe_jax.numerics.compiled import compiled
 from geqoe_jax.numerics.inputs import as_count, as_floats, as_parameter, is_concrete
 from geqoe_jax.propagation.results import nan_unless
 from geqoe_jax.uncertainty.prior import Prior, bind, points, square_root
@@ -203,13 +204,13 @@ def _block(first: Any, cross: Any, second: Any) -> Any:
     return xp.block([[first, cross], [cross.T, second]])  # pyright: ignore[reportArgumentType]
 
 
-@eqx.filter_jit
+@compiled
 def _noise(key: PRNGKeyArray, n: int, parameters: int) -> Float[Array, "n D"]:
     """A key draws the same states with and without parameters."""
     more = jax.random.normal(jax.random.fold_in(key, 1), (n, parameters))
     return jnp.concatenate([jax.random.normal(key, (n, 6)), more], axis=1)
 
 
-@eqx.filter_jit
+@compiled
 def _sample(mean: Array, covariance: Array, key: PRNGKeyArray, n: int) -> Array:
     return mean[None] + _noise(key, n, 0) @ square_root(covariance).T
