@@ -4,6 +4,8 @@ python validation/scaling.py
 """
 
 import resource
+import statistics
+import subprocess
 import sys
 import time
 
@@ -11,16 +13,28 @@ import jax
 
 import geqoe_jax as gq
 
+RUNS = (10_000, 32), (10_000, 320), (100_000, 32), (1_000_000, 32)
+
+
+def measure(samples: int, count: int) -> None:
+    case, seconds = gq.paper_case("leo"), []
+    problem = case.model, case.initial, case.times()[:count]
+    for _ in range(4):
+        started = time.perf_counter()
+        gq.realism(*problem, key=jax.random.key(0), samples=samples)
+        seconds.append(time.perf_counter() - started)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak /= 2**20 if sys.platform == "darwin" else 2**10
+    later = seconds[1:]  # The first call compiles.
+    print(
+        f"{samples:,} samples, {count} times: {statistics.median(later):.3g} s "
+        f"({min(later):.3g} to {max(later):.3g}), {peak:.0f} MiB for the whole process"
+    )
+
+
 if __name__ == "__main__":
-    case = gq.paper_case("leo")
-    times = case.times()
-    for samples, count in (10_000, 32), (10_000, 320), (100_000, 32), (1_000_000, 32):
-        for _ in range(2):  # the first compiles
-            started = time.perf_counter()
-            gq.realism(
-                case.model, case.initial, times[:count], key=jax.random.key(0), samples=samples
-            )
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        peak /= 2**20 if sys.platform == "darwin" else 2**10
-        seconds = time.perf_counter() - started
-        print(f"{samples:,} samples, {count} times: {seconds:.1f} s, {peak:.0f} MB", flush=True)
+    if sys.argv[1:]:
+        measure(*map(int, sys.argv[1:]))
+    else:
+        for run in RUNS:
+            subprocess.run([sys.executable, __file__, *map(str, run)], check=True)

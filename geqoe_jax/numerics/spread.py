@@ -28,24 +28,34 @@ def spread(
     mesh: Mesh | None = None,
     advance: Callable[[float], None] = lambda _: None,
     into: Any = None,
+    group: int = 1,
 ) -> Any:
     """function(shared, chunk) for each chunk along the first axis of `chunks`, stacked.
 
     Outside any transformation and without a mesh, the results are NumPy arrays, written `into`
-    those of an earlier call if they are given, and advance(1) is called for each chunk.
+    those of an earlier call if they are given, and `advance` counts the chunks that are done.
+    A thread takes a `group` of chunks at once, which pays if each is little work.
     """
     if mesh is not None:
         return _over_mesh(function, shared, chunks, mesh)
     if not on_host():
         return _in_a_loop(function, shared, chunks)
     count = len(jax.tree.leaves(chunks)[0])
-    tasks = [(function, shared, jax.tree.map(lambda x, i=i: x[i], chunks)) for i in range(count)]
-    for i, result in enumerate(on_threads(_apply, tasks)):
+    firsts = range(0, count, group)
+
+    def task(first: int) -> tuple:
+        rows = slice(first, first + group)
+        if rows.stop > count:
+            rows = np.minimum(np.arange(first, rows.stop), count - 1)
+        return function, shared, jax.tree.map(lambda x: x[rows], chunks)
+
+    for first, result in zip(firsts, on_threads(_in_a_loop, map(task, firsts)), strict=True):
         if into is None:
-            into = jax.tree.map(lambda x: np.empty((count, *x.shape), x.dtype), result)
+            into = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), result)
+        size = min(group, count - first)
         for whole, part in zip(jax.tree.leaves(into), jax.tree.leaves(result), strict=True):
-            whole[i] = part
-        advance(1)
+            whole[first : first + size] = np.asarray(part)[:size]
+        advance(size)
     return into
 
 
@@ -76,11 +86,6 @@ def on_threads(function: Callable, tasks: Iterable[tuple]) -> Iterator[Any]:
         yield from pool.map(work, tasks)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-@compiled
-def _apply(function: Callable, shared: Any, chunk: Any) -> Any:
-    return function(shared, chunk)
 
 
 @compiled

@@ -30,7 +30,8 @@ from geqoe_jax.propagation.results import Cloud, nan_unless, warn_of_failures
 TOLERANCE = 3e-11
 
 _FEWEST_TO_UNROLL = 32
-_TIMES_A_WINDOW, _TIMES_A_WINDOW_IF_MANY, _MANY = 32, 8, 200_000
+# Times to a window, and chunks to a call. Many samples get short windows, to save memory.
+_WINDOW, _WINDOW_IF_MANY, _MANY = (32, 1), (8, 8), 200_000
 
 
 class Job(NamedTuple):
@@ -144,7 +145,7 @@ def stream(
     """
     chunks = sort_into_chunks(job.model, samples, False)
     times = np.asarray(job.times)
-    size = _TIMES_A_WINDOW if len(samples) < _MANY else _TIMES_A_WINDOW_IF_MANY
+    size, group = _WINDOW if len(samples) < _MANY else _WINDOW_IF_MANY
 
     def windows() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         order = np.argsort(np.abs(times), kind="stable")
@@ -157,7 +158,8 @@ def stream(
                 )
                 shared = window, np.asarray(abs(times[side[-1]])), np.asarray(first == 0)
                 bookmark = _blank_bookmark(shared, dealt) if results is None else results[0]
-                results = spread(_window, shared, (*dealt, bookmark), mesh, into=results)
+                inputs = *dealt, bookmark
+                results = spread(_window, shared, inputs, mesh, into=results, group=group)
                 states, reasons = (np.asarray(part)[:, : len(indices)] for part in results[1])
                 yield indices, states, reasons
 
@@ -195,7 +197,10 @@ def _whole(job: Job, chunk: tuple[Array, Array]) -> tuple[Array, Array | None, I
 def _window(shared: tuple[Job, Scalar, Array], chunk: tuple[Array, Array, Any]) -> tuple:
     job, horizon, first = shared
     lanes, y0, reason = _enter(job, *chunk[:2])
-    return resume(lanes, job.method, y0, reason, job.times, horizon, first, chunk[2])
+    bookmark, (ys, reason) = resume(
+        lanes, job.method, y0, reason, job.times, horizon, first, chunk[2]
+    )
+    return bookmark, (ys, reason.astype(jnp.int8))
 
 
 def _blank_bookmark(shared: tuple, dealt: tuple) -> Any:

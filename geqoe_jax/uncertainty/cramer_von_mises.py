@@ -1,8 +1,6 @@
 """The Cramér-von Mises test of the paper's Algorithm 1."""
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from geqoe_jax.errors import unknown_name
 
@@ -22,10 +20,10 @@ def is_recentred(centre: object) -> bool:
     return centre == "cloud"
 
 
-def chi_squared_cdf(z: Array) -> Array:
+def chi_squared_cdf(z: np.ndarray) -> np.ndarray:
     """F(z) for six degrees of freedom. The paper misprints the polynomial into the exponent."""
-    z = jnp.minimum(z, 1e4)
-    return 1 - jnp.exp(-z / 2) * (z * z + 4 * z + 8) / 8
+    z = np.minimum(z, 1e4)
+    return 1 - np.exp(-z / 2) * (z * z + 4 * z + 8) / 8
 
 
 def statistic(probabilities: np.ndarray) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from geqoe_jax.elements.charts import chart
 from geqoe_jax.forces.model import Model, prepared
@@ -23,6 +23,7 @@ from geqoe_jax.uncertainty.laws.law import AbstractLaw, Draws
 from geqoe_jax.uncertainty.laws.normal import Normal
 
 _BLOCK = 256
+_CHUNKS_A_CALL = 64  # This bounds the working memory of a large cloud.
 _FEWEST_REFERENCES = 4096
 _MORE_WITH_PARAMETERS = 8  # A draw's length then says less about its density.
 
@@ -51,12 +52,32 @@ class Judge:
             return np.full(len(self.names), np.nan)
         t, laws = self.times[k, ...], jax.tree.map(lambda x: x[k], self.laws)
         if self.gaussian:
-            ranks = _exact_ranks(self.model, t, laws, states, sound, self.names, self.recentred)  # pyright: ignore[reportArgumentType]
-            ranks = [np.asarray(part)[sound] for part in ranks]
+            rows = zip(self.names, laws, strict=True)
+            found = [statistic(self._exact_ranks(t, states, sound, *row)) for row in rows]
         else:
             rows = zip(self.names, laws, self.draws, strict=True)
-            ranks = [self._counted_ranks(t, states, sound, *row) for row in rows]
-        return np.where(self.ok[k], [statistic(part) for part in ranks], np.nan)
+            found = [statistic(self._counted_ranks(t, states, sound, *row)) for row in rows]
+        return np.where(self.ok[k], found, np.nan)
+
+    def _exact_ranks(
+        self, t: Any, states: Any, sound: np.ndarray, name: str, law: Normal
+    ) -> np.ndarray:
+        """F of each sample's squared Mahalanobis distance."""
+        z, size = np.empty((6, *sound.shape)), min(_CHUNKS_A_CALL, len(states))
+        for first in np.minimum(np.arange(0, len(states), size), len(states) - size):
+            block = slice(first, first + size)
+            for row, part in zip(
+                z, _whitened(self.model, t, law, states[block], name), strict=True
+            ):
+                row[block] = part
+        known = sound & np.isfinite(z).all(axis=0)
+        if not known.any():
+            return np.zeros(0)
+        z[:, ~known] = 0.0
+        if self.recentred:
+            z -= z.sum(axis=(1, 2), keepdims=True) / known.sum()
+        # A sample with no elements is infinitely far off.
+        return np.where(known, chi_squared_cdf(np.einsum("icn,icn->cn", z, z)), 1.0)[sound]
 
     def _counted_ranks(
         self, t: Any, states: Any, sound: np.ndarray, name: str, law: AbstractLaw, draws: Draws
@@ -87,27 +108,14 @@ def _prepared(model: Model) -> Model:
 
 
 @compiled
-def _exact_ranks(
-    model: Model,
-    t: Scalar,
-    laws: list[Normal],
-    states: Float[Array, "chunks 6 n"],
-    sound: Bool[Array, "chunks n"],
-    names: tuple[str, ...],
-    recentred: bool,
+def _whitened(
+    model: Model, t: Scalar, law: Normal, states: Float[Array, "chunks 6 n"], name: str
 ) -> list[Float[Array, "chunks n"]]:
-    """For each set, F of each sample's squared Mahalanobis distance."""
-
-    def ranks(name: str, law: Normal) -> Array:
-        target = chart(name)
-        frame = whitener(law.mean, law.root, target.angles)
-        one = jax.vmap(lambda x: whiten(frame, target.from_state(model, t, x), target.angles), 1)
-        z = jax.lax.map(one, states)
-        known = sound & jnp.isfinite(sum(z))  # A sample with no elements is infinitely far off.
-        distances = sum((part - recentred * jnp.mean(part, where=known)) ** 2 for part in z)
-        return jnp.where(known, chi_squared_cdf(distances), jnp.where(known.any(), 1.0, jnp.nan))  # pyright: ignore[reportArgumentType]
-
-    return [ranks(*row) for row in zip(names, laws, strict=True)]
+    """Each sample's elements, as six numbers that are standard normal if the law holds."""
+    target = chart(name)
+    frame = whitener(law.mean, law.root, target.angles)
+    one = jax.vmap(lambda x: whiten(frame, target.from_state(model, t, x), target.angles), 1)
+    return jax.lax.map(one, states)
 
 
 @compiled

@@ -4,6 +4,8 @@ import pytest
 from scipy import stats
 
 import geqoe_jax as gq
+from geqoe_jax.propagation import cloud
+from geqoe_jax.uncertainty import ranks
 
 
 @pytest.mark.parametrize("centre", ["cloud", "prediction"])
@@ -64,6 +66,14 @@ def test_times_may_come_in_any_order(leo):
     ordered = leo.realism(model, initial, times[order])
     np.testing.assert_allclose(report.statistic["geqoe"][order], ordered.statistic["geqoe"])
     assert report.horizon["geqoe"] == pytest.approx(20 * leo.period)
+
+
+def test_the_windows_and_blocks_of_a_huge_cloud_change_nothing(leo, monkeypatch):
+    problem = leo.model(), leo.gaussian(), leo.times
+    expected = leo.realism(*problem).statistic["geqoe"]
+    monkeypatch.setattr(cloud, "_WINDOW", (4, 3))
+    monkeypatch.setattr(ranks, "_CHUNKS_A_CALL", 3)
+    np.testing.assert_allclose(leo.realism(*problem).statistic["geqoe"], expected, rtol=1e-7)
 
 
 def test_stopping_early_keeps_the_horizon(leo):
