@@ -35,6 +35,16 @@ def test_a_small_covariance_in_kepler_motion_never_fails(capsys, folder):
     assert "Model," in err and "<svg" in (folder / "p.svg").read_text()
 
 
+@pytest.mark.slow
+def test_a_mixture_outlasts_the_linear_forecast(capsys, folder):
+    words = "leo --elements geqoe --centre prediction --revolutions 14 --step 20m --json"
+    assert run(f"{words} --method mixture --plot p.png") == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["method"], result["revolutions"]) == ("mixture", {"geqoe": None})
+    assert run(words) == 0
+    assert 4 < json.loads(capsys.readouterr().out)["revolutions"]["geqoe"] < 10
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
     [

@@ -119,6 +119,24 @@ def test_bad_arguments_are_refused(leo, options, cause):
         )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("name", ["unscented", "second-order", "mixture"])
+def test_a_nonlinear_method_has_derivatives_under_jit(leo, name, derivative):
+    """In the spread, the times and a force. Only the size spreads, so a split cannot turn."""
+    start, options = leo.gaussian(sigma=1e-6, sigma_l=1e-6), leo.options(name)
+
+    def summary(scales):
+        initial = gq.Gaussian(start.mean, scales[0] * start.covariance, start.elements)
+        model, times = leo.model(drag=scales[2]), scales[1] * leo.times / 10
+        forecast = gq.propagate_uncertainty(model, initial, times, method=name, **options)
+        return forecast.mean[-1, 3] + 1e3 * forecast.covariance[-1, 3, 3]
+
+    steps = np.diag([1e-3, 1e-5, 1e-2])
+    expected = [(summary(1 + h) - summary(1 - h)) / (2 * h.sum()) for h in steps]
+    np.testing.assert_allclose(jax.jit(derivative(summary))(np.ones(3)), expected, rtol=1e-6)
+
+
 def test_a_mixture_sizes_itself_to_the_span(leo):
     def sized(times, **options):
         return gq.propagate_uncertainty(

@@ -1,6 +1,8 @@
 import jax
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
+from matplotlib.path import Path
 from scipy import stats
 
 import geqoe_jax as gq
@@ -57,6 +59,13 @@ def test_nonlinear_methods_last_longer(leo):
     assert "48 components" in repr(mixture)
     direct = gq.realism_statistic(leo.forecast("mixture"), leo.cloud(model, initial))
     np.testing.assert_allclose(mixture.statistic["geqoe"], direct, rtol=0.02)
+
+
+def test_the_plotted_contour_of_a_mixture_holds_its_share_of_the_cloud(leo):
+    forecast, states = leo.forecast("mixture"), leo.cloud(leo.model(), leo.gaussian())
+    ax = gq.plot.cloud(forecast, states, Figure().subplots(), index=3, probability=0.9)
+    outline = Path(ax.lines[0].get_xydata()[:-1])
+    assert abs(outline.contains_points(ax.collections[0].get_offsets()).mean() - 0.9) < 0.03
 
 
 def test_times_may_come_in_any_order(leo):
