@@ -39,7 +39,8 @@ class AbstractResult(eqx.Module):
             return eqx.tree_pformat(self)
         times = np.asarray(self.times)
         span = f" from {times.min():.9g} to {times.max():.9g} s" if len(times) else ""
-        return f"{what} at {len(times)} times{span}\n{self.explain()}".strip()
+        when = f"{times[0]:.9g} s" if len(times) == 1 else f"{len(times)} times{span}"
+        return f"{what} at {when}\n{self.explain()}".strip()
 
 
 class Orbit(AbstractResult):
