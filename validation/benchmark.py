@@ -155,7 +155,7 @@ def floor(row: Row, model: gq.Model, states: np.ndarray, t: float) -> tuple[floa
         nudge = lambda y, rate: y + 1e-30 * rate  # noqa: E731
         return jax.lax.fori_loop(0, 200, lambda i, y: jax.tree.map(nudge, y, kernel(1.0 * i, y)), y)
 
-    each = min(timed(lambda: loop(y)) for _ in range(6)) / 200 / lanes
+    each = min(timed(lambda: loop(y)) for _ in range(20 if row.degree > 8 else 300)) / 200 / lanes
     return evaluations, evaluations * each * len(states) / min(CORES, len(states))
 
 

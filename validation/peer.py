@@ -12,6 +12,9 @@ from concurrent.futures import ThreadPoolExecutor
 import heyoka as hy
 import numpy as np
 
+if hasattr(hy.llvm_state, "set_diskcache_enabled"):  # It would hide the time of compiling.
+    hy.llvm_state.set_diskcache_enabled(False)
+
 WIDTHS = sorted({8, hy.recommended_simd_size()})
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
