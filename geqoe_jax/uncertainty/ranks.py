@@ -66,10 +66,7 @@ class Judge:
         z, size = np.empty((6, *sound.shape)), min(_CHUNKS_A_CALL, len(states))
         for first in np.minimum(np.arange(0, len(states), size), len(states) - size):
             block = slice(first, first + size)
-            for row, part in zip(
-                z, _whitened(self.model, t, law, states[block], name), strict=True
-            ):
-                row[block] = part
+            z[:, block] = _whitened(self.model, t, law, states[block], name)
         known = sound & np.isfinite(z).all(axis=0)
         if not known.any():
             return np.zeros(0)
