@@ -3,6 +3,8 @@
 import atexit
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -15,7 +17,11 @@ from hypothesis import HealthCheck, settings
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="geqoe-tests-")
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+if "XLA_FLAGS" not in os.environ:  # A flag that XLA has dropped is fatal, so a child tries it.
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    trial = [sys.executable, "-c", "import jax; jax.devices()"]
+    if subprocess.run(trial, capture_output=True).returncode:
+        os.environ["XLA_FLAGS"] = ""
 os.environ.setdefault("GEQOE_NO_CACHE", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 

@@ -66,8 +66,8 @@ def on_host() -> bool:
 def compiler_options() -> dict[str, Any]:
     """The XLA options of the library's own calls, for `jax.jit(..., compiler_options=...)`.
 
-    On a CPU they about halve the time and the memory that compiling a propagation takes. On any
-    other device there are none. JAX accepts options only on the outermost `jit`.
+    On a CPU they save compile time and memory: about half, with JAX 0.10. On any other device
+    there are none. JAX accepts options only on the outermost `jit`.
     """
     return dict(_known_options()) if jax.default_backend() == "cpu" else {}
 
