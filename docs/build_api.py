@@ -15,11 +15,14 @@ TITLES = {
     "forces": "Models and forces",
     "elements": "Elements",
     "motion": "Equations and partials",
+    "solvers": "Solvers",
     "propagation": "Propagation",
+    "verification": "Checking partials",
     "uncertainty": "Uncertainty",
+    "realism": "Realism",
     "io": "Files",
     "plot": "Plots",
-    "numerics": "Compiling",
+    "backend": "Compiling",
     "errors": "Errors",
 }
 

@@ -6,6 +6,7 @@ Each is loaded when it is first used, so that the command can answer `--help` wi
 
 import os
 import sys
+import types
 
 import lazy_loader
 
@@ -17,3 +18,14 @@ else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+class _Package(types.ModuleType):
+    """Python binds a subpackage here when it is loaded, which would hide the function `realism`."""
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if not (name == "realism" and isinstance(value, types.ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package

@@ -1,6 +1,7 @@
 # The public names. `__init__.py` reads this list, and loads each when it is first used.
 
 from . import plot
+from .backend.compiled import compiler_options
 from .earth.epoch import Epoch
 from .earth.frames import change_frame
 from .earth.local import covariance_from_local, covariance_to_local
@@ -14,40 +15,39 @@ from .errors import (
     SpanError,
     StateError,
 )
-from .forces.atmospheres import ExponentialAtmosphere, HarrisPriester
-from .forces.drag import Drag
-from .forces.field import GravityField, bundled_field
-from .forces.harmonics import SphericalHarmonics
+from .forces.atmosphere.density import ExponentialAtmosphere, HarrisPriester
+from .forces.atmosphere.drag import Drag
+from .forces.gravity.field import GravityField, bundled_field
+from .forces.gravity.harmonics import SphericalHarmonics
+from .forces.gravity.relativity import Relativity
+from .forces.gravity.third_body import ThirdBody
+from .forces.gravity.tide import SolidTide
 from .forces.manoeuvres import Burn, Impulse
 from .forces.model import Model
 from .forces.radiation import RadiationPressure
-from .forces.relativity import Relativity
-from .forces.third_body import ThirdBody
 from .forces.thrust import TangentialThrust
-from .forces.tide import SolidTide
+from .io.ccsds.write import write_oem, write_opm
 from .io.icgem import read_icgem
 from .io.orbit_file import OrbitFile, read_orbit
 from .io.records import InitialOrbit, PlannedManoeuvre, Spacecraft
-from .io.write import write_oem, write_opm
 from .motion.analytic.jacobian import analytic_jacobian
-from .motion.check import check_jacobian
 from .motion.equations import rates
-from .motion.report import JacobianReport, WrongEntry
-from .numerics.compiled import compiler_options
 from .propagation.cloud import propagate_cloud
-from .propagation.method import RK4
-from .propagation.nominal import with_nominal_thrust
+from .propagation.nominal_thrust import with_nominal_thrust
 from .propagation.orbit import propagate
 from .propagation.results import Cloud, Orbit
+from .realism.grid import anomaly_grid
+from .realism.horizon import estimate_horizon
+from .realism.monte_carlo import realism, realism_statistic
+from .realism.report import RealismReport
 from .scenarios import earth_model, file_case, paper_case
+from .solvers.rk4 import RK4
 from .uncertainty.catalogue import propagate_catalogue
 from .uncertainty.forecast import Forecast
 from .uncertainty.gaussian import Gaussian
-from .uncertainty.grid import anomaly_grid
-from .uncertainty.horizon import estimate_horizon
 from .uncertainty.propagate import propagate_uncertainty
-from .uncertainty.realism import realism, realism_statistic
-from .uncertainty.report import RealismReport
+from .verification.check_jacobian import check_jacobian
+from .verification.report import JacobianReport, WrongEntry
 
 __version__: str
 __all__ = [

@@ -39,6 +39,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+pytest_plugins = ["leo"]
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 

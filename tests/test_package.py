@@ -2,14 +2,17 @@
 
 import ast
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import geqoe_jax as gq
 
 ROOT = Path(__file__).parents[1]
-LAYERS = (
-    "errors numerics earth forces elements motion propagation uncertainty io scenarios plot cli"
-)
+LAYERS = """
+errors backend numerics earth forces elements motion solvers propagation verification uncertainty
+realism io scenarios plot cli
+"""
 PUBLIC = """
 Burn Cloud CovarianceError Drag Epoch ExponentialAtmosphere FileError Forecast Gaussian GeqoeError
 GeqoeWarning GravityField HarrisPriester Impulse InitialOrbit JacobianReport Model Orbit OrbitFile
@@ -43,6 +46,11 @@ def test_each_layer_imports_only_those_above_it():
 def test_the_public_names_are_these_and_all_load():
     assert sorted(gq.__all__) == sorted(PUBLIC.split())
     assert all(getattr(gq, name).__doc__ for name in gq.__all__)
+
+
+def test_the_function_realism_is_not_hidden_by_the_folder_of_that_name():
+    code = "import geqoe_jax as gq; gq.estimate_horizon; assert callable(gq.realism)"
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_the_api_reference_is_current():

@@ -21,16 +21,17 @@ import numpy as np
 from peer import CORES, WIDTHS, Peer
 
 import geqoe_jax as gq
+from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.forces.model import prepared
 from geqoe_jax.forces.varied import Varied
 from geqoe_jax.motion.equations import element_rates
-from geqoe_jax.numerics.compiled import compiled
-from geqoe_jax.propagation import cloud, driver, orbit
+from geqoe_jax.propagation import cloud, orbit
 from geqoe_jax.propagation.chunks import sort_into_chunks
-from geqoe_jax.propagation.lanes import Lanes
-from geqoe_jax.propagation.method import MAX_STEPS, as_method
-from geqoe_jax.propagation.multistep import SUBSTEPS, Multistep
-from geqoe_jax.propagation.picard import NODES, Picard
+from geqoe_jax.propagation.cloud_system import Lanes
+from geqoe_jax.propagation.integrator import driver
+from geqoe_jax.propagation.integrator.method import MAX_STEPS, as_method
+from geqoe_jax.solvers.multistep import SUBSTEPS, Multistep
+from geqoe_jax.solvers.picard import NODES, Picard
 
 MU, DAY, BOUND, CHECKED = 398600.4415, 86400.0, 1.0, 128
 

@@ -17,10 +17,10 @@ from jaxtyping import Array
 from scipy.integrate import solve_ivp
 
 import geqoe_jax as gq
+from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.forces.model import prepared
 from geqoe_jax.motion.equations import element_rates
 from geqoe_jax.motion.newton import acceleration
-from geqoe_jax.numerics.compiled import compiled
 from geqoe_jax.numerics.vec import join, split
 
 LANES, LOOPS = 512, 500

@@ -21,9 +21,9 @@ from astropy.utils import iers
 
 from geqoe_jax.earth.epoch import Epoch
 from geqoe_jax.earth.frames import FRAMES
+from geqoe_jax.io.ccsds.write import write_oem, write_opm
 from geqoe_jax.io.orbit_file import OrbitFile, read_orbit
 from geqoe_jax.io.records import PlannedManoeuvre, Spacecraft
-from geqoe_jax.io.write import write_oem, write_opm
 
 START = "2016-12-31T23:58:29.75"  # The fourth state falls in a leap second.
 TIMES = np.array([0.0, 60.0, 60.0, 90.5, 121.123456789])

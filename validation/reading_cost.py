@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from geqoe_jax.earth.epoch import Epoch
-from geqoe_jax.io.write import write_oem
+from geqoe_jax.io.ccsds.write import write_oem
 
 # Each file is read by a new process. Linux gives its peak memory, in kB, as VmHWM.
 READ = """

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from geqoe_jax.numerics.compiled import stored_in
+from geqoe_jax.backend.compiled import stored_in
 
 
 def compilation_cache() -> contextlib.AbstractContextManager[None]:

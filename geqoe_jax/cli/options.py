@@ -119,7 +119,7 @@ def read_start(path: str, args: argparse.Namespace) -> tuple[Any, Any]:
 
 def build_case(start: Any, duration: float, args: argparse.Namespace) -> Any:
     """The case that the options ask for. An option that would have no effect is refused."""
-    from geqoe_jax.forces.atmospheres import ExponentialAtmosphere
+    from geqoe_jax.forces.atmosphere.density import ExponentialAtmosphere
     from geqoe_jax.io.records import Spacecraft
     from geqoe_jax.scenarios import file_case
 
@@ -144,7 +144,7 @@ def build_case(start: Any, duration: float, args: argparse.Namespace) -> Any:
 
 def show_model(case: Any) -> None:
     """Print the model and the notes to standard error."""
-    from geqoe_jax.io.layout import plain
+    from geqoe_jax.io.ccsds.layout import plain
 
     notes = [f"note: {plain(note)}" for note in case.notes]
     print(case.model, *notes, sep="\n", file=sys.stderr, flush=True)

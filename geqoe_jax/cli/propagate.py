@@ -52,8 +52,8 @@ def run(args: argparse.Namespace) -> None:
     """Propagate, and write the ephemeris."""
     from geqoe_jax.earth.frames import canonical_frame
     from geqoe_jax.earth.local import is_local
+    from geqoe_jax.io.ccsds.write import write_oem, write_opm
     from geqoe_jax.io.text import check_output
-    from geqoe_jax.io.write import write_oem, write_opm
     from geqoe_jax.propagation.orbit import TOLERANCE
     from geqoe_jax.scenarios.ephemeris import ephemeris, grid
     from geqoe_jax.scenarios.files import later
@@ -128,7 +128,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _report_horizon(case: Any, end: float) -> str:
     """Say how far the linear covariance can be trusted, with a warning if that falls short."""
-    from geqoe_jax.uncertainty.horizon import estimate_horizon
+    from geqoe_jax.realism.horizon import estimate_horizon
 
     def describe(seconds: float) -> str:
         if seconds >= abs(end):

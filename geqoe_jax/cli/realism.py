@@ -82,8 +82,8 @@ def run(args: argparse.Namespace) -> None:
 
     from geqoe_jax.cli.figure import check_figure, save_figure
     from geqoe_jax.propagation.cloud import TOLERANCE
+    from geqoe_jax.realism.monte_carlo import MOST_SAMPLES, realism
     from geqoe_jax.scenarios import paper_case
-    from geqoe_jax.uncertainty.realism import MOST_SAMPLES, realism
 
     if not 2 <= args.samples <= MOST_SAMPLES:
         raise GeqoeError(f"--samples must be from 2 to {MOST_SAMPLES:,}, but is {args.samples:,}.")
@@ -122,10 +122,10 @@ def run(args: argparse.Namespace) -> None:
 def _from_file(args: argparse.Namespace) -> tuple[Any, str]:
     import numpy as np
 
-    from geqoe_jax.io.layout import plain
+    from geqoe_jax.io.ccsds.layout import plain
     from geqoe_jax.io.rounding import correlation
+    from geqoe_jax.realism.grid import check_count
     from geqoe_jax.scenarios.files import size_of
-    from geqoe_jax.uncertainty.grid import check_count
 
     file, start = options.read_start(args.case, args)
     remedy = "Give --sigmas: six standard deviations in RTN, in km and km/s."

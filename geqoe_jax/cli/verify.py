@@ -38,8 +38,8 @@ def run(args: argparse.Namespace) -> int:
             raise GeqoeError(f"{option} must be at least {least}, but is {value}.")
 
     from geqoe_jax.forces.thrust import TangentialThrust
-    from geqoe_jax.motion.verify import TOLERANCE, verify
     from geqoe_jax.scenarios import CASES, paper_case
+    from geqoe_jax.verification.appendix_a import TOLERANCE, verify
 
     print("Compiling and comparing...", file=sys.stderr)
     names = list(CASES)[: args.states]

@@ -1,0 +1,1 @@
+"""Time, frames, the Earth's orientation, the Sun and the Moon."""

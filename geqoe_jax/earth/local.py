@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.earth import stacks
 from geqoe_jax.errors import GeqoeError, StateError, unknown_name
-from geqoe_jax.numerics.inputs import as_parameter, is_concrete
+from geqoe_jax.numerics.inputs import as_parameter
 
 _EARTH_MU = 398600.4415
 

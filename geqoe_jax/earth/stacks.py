@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.errors import CovarianceError, GeqoeError, StateError
-from geqoe_jax.numerics.inputs import as_floats, is_concrete
+from geqoe_jax.numerics.inputs import as_floats
 
 
 def as_states(state: Any) -> Array:

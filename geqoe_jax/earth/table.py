@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from geqoe_jax.numerics.fence import fence
+from geqoe_jax.backend.fence import fence
 
 _DEGREE = 13
 _MIN_SEGMENTS = 16

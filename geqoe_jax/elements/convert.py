@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from geqoe_jax.backend.compiled import compiled
+from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.elements.charts import chart, no_potential
 from geqoe_jax.elements.geqoe import State, diagnose, from_state
 from geqoe_jax.errors import GeqoeError, Reason, StateError
 from geqoe_jax.forces.model import Model, as_times, in_span, prepared
-from geqoe_jax.numerics.compiled import compiled
-from geqoe_jax.numerics.fence import fence
-from geqoe_jax.numerics.inputs import as_floats, is_concrete
+from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.numerics.vec import Scalar, Vec
 
 States = Float[Array, "... 6"]

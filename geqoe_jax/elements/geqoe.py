@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from geqoe_jax.backend.fence import fence
 from geqoe_jax.elements.kepler import eccentric_longitude
 from geqoe_jax.errors import Reason
 from geqoe_jax.numerics.angles import atan2, sincos
-from geqoe_jax.numerics.fence import fence
 from geqoe_jax.numerics.powers import per, root
 from geqoe_jax.numerics.vec import Scalar, Vec, join, split
 

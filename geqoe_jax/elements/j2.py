@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from geqoe_jax.backend.fence import fence
 from geqoe_jax.elements.geqoe import State, axis_elements, ellipse, mean_motion, semi_major_axis
-from geqoe_jax.forces.harmonics import SphericalHarmonics
+from geqoe_jax.forces.gravity.harmonics import SphericalHarmonics
 from geqoe_jax.forces.model import Model
 from geqoe_jax.numerics.angles import atan2
-from geqoe_jax.numerics.fence import fence
 from geqoe_jax.numerics.fixed_point import fixed_point
 from geqoe_jax.numerics.vec import Scalar, Vec, join, split
 

@@ -2,9 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import lax
 
+from geqoe_jax.backend.tracing import any_in_batch
 from geqoe_jax.numerics.angles import sincos
 from geqoe_jax.numerics.powers import per
 from geqoe_jax.numerics.vec import Scalar
@@ -25,7 +25,7 @@ def eccentric_longitude(L: Scalar, p1: Scalar, p2: Scalar) -> Scalar:
         step = residual / (slope + step * g_sin / 2)
         step = residual / (slope + step * g_sin / 2 + step * step * g_cos / 6)
         # A batch goes on together: a further step does no harm, and is cheaper than masking it.
-        return offset + step, unvmap_any(jnp.abs(step) > 1e-5 * slope), count + 1
+        return offset + step, any_in_batch(jnp.abs(step) > 1e-5 * slope), count + 1
 
     sin, cos = sincos(L)
     start = (p2 * sin - p1 * cos) / jnp.sqrt(1 - 2 * (p2 * cos + p1 * sin) + p1 * p1 + p2 * p2)

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.earth.local import canonical_local, is_local, local_axes
 from geqoe_jax.errors import GeqoeError, unknown_name
 from geqoe_jax.forces.terms import AbstractImpulse
-from geqoe_jax.numerics.inputs import as_parameter, is_concrete
+from geqoe_jax.numerics.inputs import as_parameter
 from geqoe_jax.numerics.vec import Scalar
 
 _INERTIAL = ("GCRF", "ICRF", "INERTIAL")

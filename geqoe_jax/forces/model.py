@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.earth.epoch import Epoch
 from geqoe_jax.errors import GeqoeError, SpanError
 from geqoe_jax.forces.terms import AbstractImpulse, AbstractPotential
-from geqoe_jax.numerics.inputs import as_floats, as_parameter, is_concrete
+from geqoe_jax.numerics.inputs import as_floats, as_parameter
 from geqoe_jax.numerics.vec import Scalar, Vec, join
 
 

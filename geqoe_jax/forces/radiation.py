@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from geqoe_jax.backend.fence import fence
 from geqoe_jax.forces.manoeuvres import Burn, Impulse
 from geqoe_jax.forces.surroundings import (
     WGS84_FLATTENING,
@@ -22,7 +23,6 @@ from geqoe_jax.forces.surroundings import (
     needed,
 )
 from geqoe_jax.numerics.angles import atan2
-from geqoe_jax.numerics.fence import fence
 from geqoe_jax.numerics.inputs import as_parameter
 from geqoe_jax.numerics.vec import Scalar, Vec
 

@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.errors import GeqoeError
 from geqoe_jax.forces.manoeuvres import Burn, Impulse
-from geqoe_jax.numerics.inputs import as_parameter, is_concrete
+from geqoe_jax.numerics.inputs import as_parameter
 from geqoe_jax.numerics.vec import Scalar
 
 T = TypeVar("T")

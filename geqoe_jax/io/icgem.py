@@ -15,7 +15,7 @@ from scipy.special import gammaln
 
 from geqoe_jax.earth.epoch import Epoch, check_epoch
 from geqoe_jax.errors import FileError, warn
-from geqoe_jax.forces.field import TIDE_SYSTEMS, GravityField
+from geqoe_jax.forces.gravity.field import TIDE_SYSTEMS, GravityField
 from geqoe_jax.io.text import FilePath, parse_float, quote, read_text
 from geqoe_jax.numerics.inputs import as_count
 

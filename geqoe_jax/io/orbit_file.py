@@ -11,10 +11,10 @@ from jaxtyping import ArrayLike, Float
 from geqoe_jax.earth.epoch import Epoch
 from geqoe_jax.errors import FileError, GeqoeError
 from geqoe_jax.io import gcrf
-from geqoe_jax.io.ccsds import read_ccsds
+from geqoe_jax.io.ccsds.kvn import scan_kvn
+from geqoe_jax.io.ccsds.ndm_xml import scan_xml
+from geqoe_jax.io.ccsds.read import read_ccsds
 from geqoe_jax.io.initial import find_initial
-from geqoe_jax.io.kvn import scan_kvn
-from geqoe_jax.io.ndm_xml import scan_xml
 from geqoe_jax.io.records import Contents, InitialOrbit
 from geqoe_jax.io.scanning import MAX_LINES, numbered_lines
 from geqoe_jax.io.sp3 import SP3_HEADER, read_sp3

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from geqoe_jax.backend.compiled import compiled
+from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.elements.convert import broadcast, check_elements, over_rows
 from geqoe_jax.elements.geqoe import State, ellipse, semi_major_axis
 from geqoe_jax.errors import Reason, StateError
 from geqoe_jax.forces.model import Model, as_times, other_forces, potential_partials, prepared
-from geqoe_jax.numerics.compiled import compiled
-from geqoe_jax.numerics.fence import fence
-from geqoe_jax.numerics.inputs import as_floats, is_concrete
+from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.numerics.powers import per, root
 from geqoe_jax.numerics.vec import Scalar
 

@@ -13,7 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
-from geqoe_jax.numerics.fence import WIDE, fence
+from geqoe_jax.backend.fence import WIDE, fence
 
 # π/2 in three parts. The first two are short, so their products with a quadrant count are exact.
 _HALF_PI = (1.57079631090164184570, 1.58932547122958567343e-08, 6.12323399573676603587e-17)

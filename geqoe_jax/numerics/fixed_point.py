@@ -11,8 +11,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from geqoe_jax.numerics.closures import hoist
-from geqoe_jax.numerics.fence import fence
+from geqoe_jax.backend.closures import hoist
+from geqoe_jax.backend.fence import fence
 
 T = TypeVar("T")
 

@@ -3,26 +3,12 @@
 import numbers
 from typing import Any
 
-import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array
 
+from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.errors import GeqoeError, warn
-
-
-def is_concrete(*trees: Any) -> bool:
-    """Whether the values are known: no leaf is being traced."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def at_top_level() -> bool:
-    """Whether no JAX transformation is under way, so that even closures hold no tracer."""
-    here = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return here == get_opaque_trace_state()
 
 
 def as_floats(
@@ -33,7 +19,7 @@ def as_floats(
     The result is a NumPy array if the value is known, so that it can be checked under `jit` too.
     A `precious` value in a narrower float has already lost accuracy, and gets a warning.
     """
-    if not jax.config.read("jax_enable_x64"):
+    if jnp.result_type(float) != np.float64:
         raise GeqoeError(
             "JAX's 64-bit mode is off, and float32 cannot hold an orbit. "
             "Call jax.config.update('jax_enable_x64', True)."

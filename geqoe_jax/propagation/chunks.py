@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from geqoe_jax.forces.harmonics import SphericalHarmonics
+from geqoe_jax.backend.tracing import is_concrete
+from geqoe_jax.forces.gravity.harmonics import SphericalHarmonics
 from geqoe_jax.forces.model import Model
-from geqoe_jax.numerics.inputs import is_concrete
 
 # Samples to a chunk, so that its working arrays stay in a core's cache.
 _WIDTH, _WIDTH_IF_HEAVY = 512, 128

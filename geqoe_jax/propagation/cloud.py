@@ -10,22 +10,23 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from geqoe_jax.backend.compiled import on_host
+from geqoe_jax.backend.parallel import spread
+from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.elements.convert import stand_in
 from geqoe_jax.errors import GeqoeError, Reason
 from geqoe_jax.forces.model import Model
 from geqoe_jax.forces.varied import Varied
-from geqoe_jax.numerics.compiled import on_host
-from geqoe_jax.numerics.inputs import as_floats, is_concrete
+from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.numerics.progress import progress_bar
-from geqoe_jax.numerics.spread import spread
 from geqoe_jax.numerics.vec import Scalar, split
 from geqoe_jax.propagation.chunks import Chunks, sort_into_chunks
-from geqoe_jax.propagation.driver import integrate, opening, resume
-from geqoe_jax.propagation.lanes import Lanes
-from geqoe_jax.propagation.method import MAX_STEPS, Method, as_method
-from geqoe_jax.propagation.multistep import Multistep
+from geqoe_jax.propagation.cloud_system import Lanes
+from geqoe_jax.propagation.integrator.driver import integrate, opening, resume
+from geqoe_jax.propagation.integrator.method import MAX_STEPS, Method, as_method
 from geqoe_jax.propagation.orbit import as_output_times, check_start
 from geqoe_jax.propagation.results import Cloud, nan_unless, warn_of_failures
+from geqoe_jax.solvers.multistep import Multistep
 
 TOLERANCE = 3e-11
 

@@ -9,6 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from geqoe_jax.backend.compiled import compiled
+from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.elements.charts import CHARTS, with_jacobian
 from geqoe_jax.elements.convert import screened, state_error, to_geqoe
 from geqoe_jax.elements.geqoe import State, semi_major_axis
@@ -17,14 +19,13 @@ from geqoe_jax.forces.model import Model, as_times, prepared
 from geqoe_jax.motion.analytic.jacobian import element_jacobian
 from geqoe_jax.motion.equations import element_rates
 from geqoe_jax.numerics.angles import wrap
-from geqoe_jax.numerics.compiled import compiled
-from geqoe_jax.numerics.inputs import as_floats, is_concrete
+from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.numerics.vec import Scalar
-from geqoe_jax.propagation.driver import integrate
-from geqoe_jax.propagation.method import MAX_STEPS, Method, as_method
-from geqoe_jax.propagation.picard import Picard
+from geqoe_jax.propagation.integrator.driver import integrate
+from geqoe_jax.propagation.integrator.method import MAX_STEPS, Method, as_method
+from geqoe_jax.propagation.orbit_system import InCartesian, InElements
 from geqoe_jax.propagation.results import Orbit, nan_unless, warn_of_failures
-from geqoe_jax.propagation.single import InCartesian, InElements
+from geqoe_jax.solvers.picard import Picard
 
 TOLERANCE = 1e-12
 

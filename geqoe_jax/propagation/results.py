@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.errors import Reason, warn
-from geqoe_jax.numerics.inputs import is_concrete
 
 
 class AbstractResult(eqx.Module):

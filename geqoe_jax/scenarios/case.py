@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 from geqoe_jax.errors import GeqoeError
 from geqoe_jax.forces.model import Model
 from geqoe_jax.io.records import InitialOrbit
+from geqoe_jax.realism.grid import anomaly_grid, check_count
 from geqoe_jax.uncertainty.gaussian import Gaussian
-from geqoe_jax.uncertainty.grid import anomaly_grid, check_count
 
 
 class Case(NamedTuple):

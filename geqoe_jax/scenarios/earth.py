@@ -7,22 +7,23 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from jaxtyping import ArrayLike
 
+from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.earth.ephemeris import GM, body_table
 from geqoe_jax.earth.epoch import Epoch
 from geqoe_jax.earth.orientation import rotation_table
 from geqoe_jax.errors import GeqoeError, SpanError, unknown_name
-from geqoe_jax.forces.drag import Drag
-from geqoe_jax.forces.field import BUNDLED, GravityField, bundled_field
-from geqoe_jax.forces.harmonics import SphericalHarmonics
+from geqoe_jax.forces.atmosphere.drag import Drag
+from geqoe_jax.forces.gravity.field import BUNDLED, GravityField, bundled_field
+from geqoe_jax.forces.gravity.harmonics import SphericalHarmonics
+from geqoe_jax.forces.gravity.third_body import ThirdBody
+from geqoe_jax.forces.gravity.tide import K2, SolidTide
 from geqoe_jax.forces.manoeuvres import Burn, Impulse
 from geqoe_jax.forces.model import Model, as_span
 from geqoe_jax.forces.radiation import RadiationPressure
 from geqoe_jax.forces.surroundings import AbstractDependent, Surroundings, mass_at
 from geqoe_jax.forces.terms import AbstractImpulse
-from geqoe_jax.forces.third_body import ThirdBody
-from geqoe_jax.forces.tide import K2, SolidTide
 from geqoe_jax.io.icgem import read_icgem
-from geqoe_jax.numerics.inputs import as_floats, is_concrete
+from geqoe_jax.numerics.inputs import as_floats
 
 EARTH_MU = 398600.4415
 

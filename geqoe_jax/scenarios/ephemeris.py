@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from geqoe_jax.errors import GeqoeError, Reason, StateError
 from geqoe_jax.forces.model import impulses
-from geqoe_jax.io.write import MAX_ROWS
+from geqoe_jax.io.ccsds.write import MAX_ROWS
 from geqoe_jax.propagation.orbit import propagate_quietly
 from geqoe_jax.scenarios.case import Case
 

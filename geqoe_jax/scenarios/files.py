@@ -11,12 +11,12 @@ import numpy as np
 
 from geqoe_jax.earth.epoch import Epoch
 from geqoe_jax.errors import FileError, GeqoeError, StateError
-from geqoe_jax.forces.drag import Drag
-from geqoe_jax.forces.field import GravityField
+from geqoe_jax.forces.atmosphere.drag import Drag
+from geqoe_jax.forces.gravity.field import GravityField
+from geqoe_jax.forces.gravity.relativity import Relativity
 from geqoe_jax.forces.manoeuvres import Burn, Impulse
 from geqoe_jax.forces.model import Model
 from geqoe_jax.forces.radiation import RadiationPressure
-from geqoe_jax.forces.relativity import Relativity
 from geqoe_jax.forces.surroundings import WGS84_RADIUS
 from geqoe_jax.io.orbit_file import OrbitFile, read_orbit
 from geqoe_jax.io.records import InitialOrbit, PlannedManoeuvre, Spacecraft

@@ -8,7 +8,7 @@ import numpy as np
 from geqoe_jax.earth.epoch import Epoch
 from geqoe_jax.elements.convert import convert
 from geqoe_jax.errors import unknown_name
-from geqoe_jax.propagation.nominal import with_nominal_thrust
+from geqoe_jax.propagation.nominal_thrust import with_nominal_thrust
 from geqoe_jax.scenarios.case import Case
 from geqoe_jax.scenarios.earth import EARTH_MU, earth_model
 from geqoe_jax.uncertainty.gaussian import Gaussian

@@ -1,1 +1,1 @@
-"""Distributions, their propagation, and the test of their realism."""
+"""Distributions, and their propagation."""

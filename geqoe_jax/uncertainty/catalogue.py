@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.forces.model import Model
-from geqoe_jax.numerics.compiled import compiled
 from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.propagation.cloud import as_samples, propagate_cloud
 from geqoe_jax.propagation.results import Cloud, nan_unless

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from geqoe_jax.backend.compiled import compiled
+from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.elements.charts import chart
 from geqoe_jax.elements.convert import safe_to_state, screened
 from geqoe_jax.errors import CovarianceError, GeqoeError, Reason, warn
 from geqoe_jax.forces.model import Model, prepared
-from geqoe_jax.numerics.compiled import compiled
-from geqoe_jax.numerics.inputs import as_count, as_floats, is_concrete
+from geqoe_jax.numerics.inputs import as_count, as_floats
 from geqoe_jax.propagation.results import AbstractResult, nan_unless
+from geqoe_jax.uncertainty.distributions.base import AbstractLaw
+from geqoe_jax.uncertainty.distributions.mixture import Mixture
 from geqoe_jax.uncertainty.gaussian import as_key
-from geqoe_jax.uncertainty.laws.law import AbstractLaw
-from geqoe_jax.uncertainty.laws.mixture import Mixture
 
 
 class Forecast(AbstractResult):

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from geqoe_jax.backend.compiled import compiled
+from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.elements.charts import chart
 from geqoe_jax.elements.convert import check_elements
 from geqoe_jax.errors import CovarianceError, GeqoeError
 from geqoe_jax.forces.model import Model, as_times
 from geqoe_jax.forces.varied import Varied
-from geqoe_jax.numerics.compiled import compiled
-from geqoe_jax.numerics.inputs import as_count, as_floats, as_parameter, is_concrete
+from geqoe_jax.numerics.inputs import as_count, as_floats, as_parameter
 from geqoe_jax.propagation.results import nan_unless
 from geqoe_jax.uncertainty.prior import Prior, bind, points, square_root
 

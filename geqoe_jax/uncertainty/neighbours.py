@@ -10,7 +10,7 @@ from geqoe_jax.elements.geqoe import State
 from geqoe_jax.forces.model import Model
 from geqoe_jax.numerics.angles import wrap
 from geqoe_jax.numerics.vec import Scalar
-from geqoe_jax.uncertainty.density import on_turn
+from geqoe_jax.uncertainty.distributions.wrapped_normal import on_turn
 from geqoe_jax.uncertainty.prior import frozen, mean_motion, or_stand_in
 
 

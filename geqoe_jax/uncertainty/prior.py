@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from geqoe_jax.backend.compiled import compiled
+from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.elements.convert import safe_to_state, stand_in
 from geqoe_jax.elements.geqoe import State
 from geqoe_jax.forces.model import Model
 from geqoe_jax.forces.varied import Varied
-from geqoe_jax.numerics.compiled import compiled
-from geqoe_jax.numerics.inputs import is_concrete
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.propagation.results import nan_unless
 

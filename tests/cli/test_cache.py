@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.cli.cache import compilation_cache
-from geqoe_jax.numerics.compiled import compiled
 
 TRACES = []
 

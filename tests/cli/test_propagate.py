@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 import geqoe_jax as gq
 from geqoe_jax.cli import main
 from geqoe_jax.cli.options import seconds
+from geqoe_jax.realism import horizon as horizons
 
 MU = 398600.4415
 EPOCH = gq.Epoch.parse("2021-03-20T00:00:00", "UTC")
@@ -119,8 +120,7 @@ def test_an_escape_is_an_error_and_writes_nothing(capsys, folder):
 @pytest.mark.parametrize(("horizon", "words"), [(np.inf, "beyond the end"), (1800.0, "0.5 h")])
 def test_an_ephemeris_past_its_horizon_gets_a_warning(capsys, monkeypatch, horizon, words):
     estimates = {"geqoe": horizon, "cartesian": 360.0}
-    estimate = "geqoe_jax.uncertainty.horizon.estimate_horizon"
-    monkeypatch.setattr(estimate, lambda model, initial, end, name: estimates[name])
+    monkeypatch.setattr(horizons, "estimate_horizon", lambda model, _, end, name: estimates[name])
     assert run("in.opm", "--duration", "50.5m", "-o", "out.oem", *PLAIN[:-1]) == 0
     err = capsys.readouterr().err
     assert f"covariance: {words}" in err and "and 0.1 h" in err

@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 from geqoe_jax.earth.epoch import Epoch
 from geqoe_jax.errors import GeqoeError, GeqoeWarning
-from geqoe_jax.io.write import write_oem
+from geqoe_jax.io.ccsds.write import write_oem
 
 KINDS = ["opm", "xml", "oem", "tle", "sp3", "starlink"]
 SAVED = {

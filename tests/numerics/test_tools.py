@@ -5,15 +5,16 @@ import pytest
 from orbits import central, close
 
 import geqoe_jax as gq
+from geqoe_jax.backend.closures import hoist
+from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.tracing import at_top_level
 from geqoe_jax.earth.table import Table
+from geqoe_jax.numerics.adaptive_loop import Verdict, sweep
 from geqoe_jax.numerics.angles import atan2, sincos
-from geqoe_jax.numerics.closures import hoist
-from geqoe_jax.numerics.fence import fence
 from geqoe_jax.numerics.fixed_point import fixed_point
-from geqoe_jax.numerics.inputs import as_floats, at_top_level
+from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.numerics.powers import per, per_root, root
 from geqoe_jax.numerics.progress import progress_bar
-from geqoe_jax.numerics.sweep import Verdict, sweep
 
 
 @pytest.mark.parametrize("count", [10, 5000])

@@ -7,8 +7,8 @@ import geqoe_jax as gq
 from geqoe_jax.forces.varied import Varied
 from geqoe_jax.propagation.chunks import sort_into_chunks
 from geqoe_jax.propagation.cloud import TOLERANCE, Job, stream
-from geqoe_jax.propagation.method import as_method
-from geqoe_jax.propagation.multistep import Multistep
+from geqoe_jax.propagation.integrator.method import as_method
+from geqoe_jax.solvers.multistep import Multistep
 
 LEO = state("leo")
 MIXED = np.stack([state(name) for name in ORBITS])

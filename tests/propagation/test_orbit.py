@@ -8,8 +8,8 @@ import pytest
 from orbits import DAY, EPOCH, MU, ORBITS, RADIUS, by_scipy, close, distance, period, simple, state
 
 import geqoe_jax as gq
-from geqoe_jax.propagation.multistep import Multistep
-from geqoe_jax.propagation.picard import Picard
+from geqoe_jax.solvers.multistep import Multistep
+from geqoe_jax.solvers.picard import Picard
 
 LEO = state("leo")
 SCALE = np.array([1, 1, 1, 1e3, 1e3, 1e3])

@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from geqoe_jax.backend.fence import fence
 from geqoe_jax.elements.geqoe import State
-from geqoe_jax.forces.harmonics import SphericalHarmonics
+from geqoe_jax.forces.gravity.harmonics import SphericalHarmonics
+from geqoe_jax.forces.gravity.third_body import ThirdBody
 from geqoe_jax.forces.model import Model, accelerations, other_forces, potential_partials, replace
-from geqoe_jax.forces.third_body import ThirdBody
 from geqoe_jax.forces.thrust import TangentialThrust
 from geqoe_jax.motion.analytic.cunningham import body_fixed_partials
 from geqoe_jax.motion.analytic.matrices import by_state, dot, skew
 from geqoe_jax.numerics.angles import sincos
-from geqoe_jax.numerics.fence import fence
 from geqoe_jax.numerics.vec import Scalar, Vec, split
 
 Vector = Float[Array, " 3"]

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from geqoe_jax.backend.fence import fence
 from geqoe_jax.motion.analytic.matrices import by_state, dot, matrix, skew
 from geqoe_jax.motion.analytic.symbols import Symbols
-from geqoe_jax.numerics.fence import fence
 
 Row = Float[Array, " 6"]
 

@@ -5,12 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from geqoe_jax.backend.compiled import compiled
+from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.errors import GeqoeError, Reason, warn
 from geqoe_jax.forces.model import Model, prepared
-from geqoe_jax.numerics.compiled import compiled
-from geqoe_jax.numerics.inputs import is_concrete
+from geqoe_jax.numerics.cramer_von_mises import ALLOWANCE
 from geqoe_jax.propagation.results import Cloud, Orbit
-from geqoe_jax.uncertainty.bending import (
+from geqoe_jax.uncertainty.distributions.mixture import Mixture
+from geqoe_jax.uncertainty.distributions.splitting import split
+from geqoe_jax.uncertainty.forecast import Forecast, assemble
+from geqoe_jax.uncertainty.methods.request import Request, harmless
+from geqoe_jax.uncertainty.neighbours import counted, elements_of, in_step
+from geqoe_jax.uncertainty.nonlinearity import (
     Bend,
     Stencil,
     bend_at,
@@ -18,12 +24,6 @@ from geqoe_jax.uncertainty.bending import (
     misfit,
     stencil,
 )
-from geqoe_jax.uncertainty.cramer_von_mises import ALLOWANCE
-from geqoe_jax.uncertainty.forecast import Forecast, assemble
-from geqoe_jax.uncertainty.laws.mixture import Mixture
-from geqoe_jax.uncertainty.laws.split import split
-from geqoe_jax.uncertainty.methods.request import Request, harmless
-from geqoe_jax.uncertainty.neighbours import counted, elements_of, in_step
 from geqoe_jax.uncertainty.prior import Prior, alignment, frozen, linearised, or_stand_in, turned
 
 _SAMPLES = 10_000  # The size of the cloud whose test the mixture is to pass,

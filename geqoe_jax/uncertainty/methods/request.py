@@ -7,10 +7,10 @@ from jaxtyping import Array, Float
 
 from geqoe_jax.forces.model import Model
 from geqoe_jax.propagation import cloud
-from geqoe_jax.propagation.method import MAX_STEPS, as_method
-from geqoe_jax.propagation.multistep import Multistep
+from geqoe_jax.propagation.integrator.method import MAX_STEPS, as_method
 from geqoe_jax.propagation.orbit import propagate_quietly
 from geqoe_jax.propagation.results import Cloud, Orbit
+from geqoe_jax.solvers.multistep import Multistep
 from geqoe_jax.uncertainty.prior import Prior, or_stand_in
 
 

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.elements.charts import chart
 from geqoe_jax.elements.geqoe import State
 from geqoe_jax.forces.model import Model, prepared
-from geqoe_jax.numerics.compiled import compiled
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.propagation.results import Orbit
+from geqoe_jax.uncertainty.distributions.quadratic import Quadratic
 from geqoe_jax.uncertainty.forecast import Forecast, assemble
-from geqoe_jax.uncertainty.laws.quadratic import Quadratic
 from geqoe_jax.uncertainty.methods.request import Request, harmless
 from geqoe_jax.uncertainty.neighbours import counted
 from geqoe_jax.uncertainty.prior import Prior, linearised

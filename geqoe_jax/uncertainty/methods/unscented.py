@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.forces.model import Model, prepared
-from geqoe_jax.numerics.compiled import compiled
 from geqoe_jax.propagation.results import Cloud, Orbit
+from geqoe_jax.uncertainty.distributions.normal import Normal
 from geqoe_jax.uncertainty.forecast import Forecast, assemble
-from geqoe_jax.uncertainty.laws.normal import Normal
 from geqoe_jax.uncertainty.methods.request import Request, harmless
 from geqoe_jax.uncertainty.neighbours import counted, elements_of, in_step
 from geqoe_jax.uncertainty.prior import Prior, alignment, points

@@ -1,0 +1,84 @@
+"""`jit`, with compiler options that only the outermost `jit` can take."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from geqoe_jax.backend.program_cache import Store
+from geqoe_jax.backend.tracing import at_top_level
+
+F = TypeVar("F", bound=Callable)
+
+_CPU_OPTIONS = {
+    # The older emitter compiles these programs in half the time, and they run as fast.
+    "xla_cpu_use_fusion_emitters": False,
+    # Our loops are too small to share among cores; chunks go to threads instead. The other passes
+    # take a third of the compile time, and we hoist what matters out of our loops ourselves.
+    "xla_disable_hlo_passes": (
+        "cpu-parallel-task-assigner,while-loop-invariant-code-motion,simplify-while-loops,"
+        "reshape-mover"
+    ),
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+_stores: list[Store] = []
+
+
+def compiled(function: F) -> F:
+    """`equinox.filter_jit`, tuned for a CPU when it is called outside any transformation."""
+    plain = eqx.filter_jit(function)
+
+    @functools.cache
+    def tuned() -> Callable:
+        return eqx.filter_jit(function, compiler_options=compiler_options())  # pyright: ignore
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if not on_host():
+            return plain(*args)
+        return _stores[0].call(function, args, compiler_options) if _stores else tuned()(*args)
+
+    return cast(F, call)
+
+
+@contextlib.contextmanager
+def stored_in(folder: Path) -> Iterator[None]:
+    """Meanwhile, keep compiled programs in this folder. See `Store` for when that is sound."""
+    _stores.append(Store(folder))
+    try:
+        yield
+    finally:
+        _stores.pop()
+
+
+def on_host() -> bool:
+    """Whether code runs here and now: on a CPU, and outside any transformation."""
+    return at_top_level() and jax.default_backend() == "cpu"
+
+
+def compiler_options() -> dict[str, Any]:
+    """The XLA options of the library's own calls, for `jax.jit(..., compiler_options=...)`.
+
+    On a CPU they save compile time and memory: about half, with JAX 0.10. On any other device
+    there are none. JAX accepts options only on the outermost `jit`.
+    """
+    return dict(_known_options()) if jax.default_backend() == "cpu" else {}
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    def known(name: str) -> bool:
+        try:
+            jax.jit(lambda x: x).lower(np.zeros(())).compile({name: _CPU_OPTIONS[name]})
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in _CPU_OPTIONS.items() if known(name)}

@@ -1,0 +1,142 @@
+"""Running one function on many chunks: on threads, in a compiled loop, or over a mesh."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from geqoe_jax.backend.compiled import compiled, on_host
+from geqoe_jax.backend.tracing import at_top_level
+from geqoe_jax.errors import GeqoeError
+
+_AXIS = "chunks"
+_compiling = threading.Lock()
+_seen: set = set()
+
+
+def spread(
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    chunks: Any,
+    mesh: Mesh | None = None,
+    advance: Callable[[float], None] = lambda _: None,
+    into: Any = None,
+    group: int = 1,
+) -> Any:
+    """function(shared, chunk) for each chunk along the first axis of `chunks`, stacked.
+
+    Outside any transformation and without a mesh, the results are NumPy arrays, written `into`
+    those of an earlier call if they are given, and `advance` counts the chunks that are done.
+    A thread takes a `group` of chunks at once, which pays if each is little work.
+    """
+    if mesh is not None:
+        return _over_mesh(function, shared, chunks, mesh)
+    if not on_host():
+        return _in_a_loop(function, shared, chunks)
+    count = len(jax.tree.leaves(chunks)[0])
+    firsts = range(0, count, group)
+
+    def task(first: int) -> tuple:
+        rows = slice(first, first + group)
+        if rows.stop > count:
+            rows = np.minimum(np.arange(first, rows.stop), count - 1)
+        return function, shared, jax.tree.map(lambda x: x[rows], chunks)
+
+    for first, result in zip(firsts, on_threads(_in_a_loop, map(task, firsts)), strict=True):
+        if into is None:
+            into = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), result)
+        size = min(group, count - first)
+        for whole, part in zip(jax.tree.leaves(into), jax.tree.leaves(result), strict=True):
+            whole[first : first + size] = np.asarray(part)[:size]
+        advance(size)
+    return into
+
+
+def on_threads(function: Callable, tasks: Iterable[tuple]) -> Iterator[Any]:
+    """function(*task) for each task, in order, on every core. The tasks share their shapes.
+
+    XLA does not spread a small loop over cores, but it releases the interpreter while it runs.
+    """
+    tasks = list(tasks)
+    if len(tasks) < 2:
+        yield from (function(*task) for task in tasks)
+        return
+    leaves, structure = jax.tree.flatten(tasks[0])
+    shapes = (np.shape(x) if eqx.is_array(x) else x for x in leaves)
+    signature = hash((function, structure, *shapes))
+
+    def work(task: tuple) -> Any:
+        with _compiling:  # Let one thread compile, and not each of them.
+            if signature not in _seen:
+                result = function(*task)
+                _seen.add(signature)
+                return result
+        return jax.block_until_ready(function(*task))
+
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    pool = ThreadPoolExecutor(cores)
+    try:
+        yield from pool.map(work, tasks)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@compiled
+def _in_a_loop(function: Callable, shared: Any, chunks: Any) -> Any:
+    """A CPU takes the chunks in turn, each within its cache. An accelerator takes all at once."""
+    if len(jax.tree.leaves(chunks)[0]) == 1:
+        result = function(shared, jax.tree.map(lambda x: x[0], chunks))
+        return jax.tree.map(lambda x: x[None], result)
+    if jax.default_backend() == "cpu":
+        return jax.lax.map(lambda chunk: function(shared, chunk), chunks)
+    return jax.vmap(lambda chunk: function(shared, chunk))(chunks)
+
+
+def _over_mesh(function: Callable, shared: Any, chunks: Any, mesh: Mesh) -> Any:
+    """Each device takes an equal share of the chunks, and every process gets all the results."""
+    if not isinstance(mesh, Mesh):
+        raise GeqoeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
+    mesh = Mesh(mesh.devices.ravel(), (_AXIS,), axis_types=(AxisType.Auto,))
+    count, top = len(jax.tree.leaves(chunks)[0]), at_top_level()
+    # Neighbouring chunks are alike in cost, so they are dealt out like cards.
+    dealt = np.minimum(np.arange(count + -count % mesh.size), count - 1).reshape(-1, mesh.size).T
+    chunks = jax.tree.map(lambda x: x[dealt.ravel()], chunks)
+    arrays, static = eqx.partition(shared, eqx.is_array)
+    if top:
+        arrays, chunks = (
+            _place(arrays, mesh, PartitionSpec()),
+            _place(chunks, mesh, PartitionSpec(_AXIS)),
+        )
+    results = _sharded(function, static, arrays, chunks, mesh)
+    back = np.unique(dealt.ravel(), return_index=True)[1]
+    return jax.tree.map(lambda x: (np.asarray(x) if top else x)[back], results)
+
+
+def _place(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
+    """Arrays that every process holds whole, as arrays over the mesh."""
+
+    def place(x: Any) -> jax.Array:
+        x = np.asarray(x)
+        return jax.make_array_from_callback(x.shape, NamedSharding(mesh, spec), x.__getitem__)
+
+    return jax.tree.map(place, tree)
+
+
+@compiled
+def _sharded(function: Callable, static: Any, arrays: Any, chunks: Any, mesh: Mesh) -> Any:
+    def local(arrays: Any, chunks: Any) -> Any:
+        return _in_a_loop(function, eqx.combine(arrays, static), chunks)
+
+    whole, split = PartitionSpec(), PartitionSpec(_AXIS)
+    each = jax.shard_map(
+        local, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+    )
+    results = each(arrays, jax.tree.map(jnp.asarray, chunks))
+    return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, whole))

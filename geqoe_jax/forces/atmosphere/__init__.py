@@ -1,0 +1,1 @@
+"""Drag, and the density of the air."""

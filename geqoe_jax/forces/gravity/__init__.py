@@ -1,0 +1,1 @@
+"""Gravity beyond the central mass: harmonics, tides, third bodies and relativity."""

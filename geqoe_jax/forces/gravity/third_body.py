@@ -1,0 +1,44 @@
+"""The pull of a distant point mass."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, ArrayLike, Float
+
+from geqoe_jax.backend.fence import fence
+from geqoe_jax.numerics.inputs import as_parameter
+from geqoe_jax.numerics.vec import Scalar, Vec
+
+
+class ThirdBody(eqx.Module):
+    """The attraction of a point mass on the satellite, less that on the central body.
+
+    Args:
+        mu: its gravitational parameter, in km³/s².
+        position: a function of time that gives its inertial position, in km from the centre.
+        name: what a summary calls it.
+    """
+
+    mu: Scalar
+    position: Callable[[Scalar], Float[Array, " 3"]]
+    name: str = eqx.field(static=True)
+
+    def __init__(self, mu: ArrayLike, position: Callable, name: str = "third body") -> None:
+        self.mu = as_parameter(mu, "mu", least=0)
+        plain = jax.tree_util.all_leaves([position])
+        self.position = jax.tree_util.Partial(position) if plain else position
+        self.name = name
+
+    def __call__(self, t: Scalar, x: Float[Array, " 6"]) -> Float[Array, " 3"]:
+        """The acceleration in km/s², at `t` seconds and the inertial state `x`."""
+        body = Vec.of(self.position(t))
+        return (self._pull(body - Vec.of(x)) - self._pull(body)).array()
+
+    def _pull(self, towards: Vec) -> Vec:
+        inverse = fence(towards.inverse_norm())
+        return towards * (self.mu * inverse * inverse * inverse)
+
+    def describe(self) -> str:
+        """One line for a summary."""
+        return f"{self.name}, as a point mass"

@@ -1,0 +1,1 @@
+"""CCSDS navigation messages, as KVN and XML."""

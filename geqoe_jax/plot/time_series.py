@@ -1,0 +1,78 @@
+"""Pictures against time: the realism statistic, and standard deviations."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from matplotlib.axes import Axes
+
+from geqoe_jax.backend.compiled import compiled
+from geqoe_jax.earth.local import local_axes
+from geqoe_jax.elements.charts import CHARTS, with_jacobian
+from geqoe_jax.errors import GeqoeError
+from geqoe_jax.forces.model import prepared
+from geqoe_jax.numerics.vec import Scalar
+from geqoe_jax.plot.inputs import check_forecast
+from geqoe_jax.plot.style import DIRECTIONS, STYLES, axes_or_new, time_unit
+from geqoe_jax.realism.report import RealismReport
+from geqoe_jax.uncertainty.forecast import Forecast
+
+
+def realism(report: RealismReport, ax: Axes | None = None) -> Axes:
+    """Each element set's statistic against revolutions, with the threshold and the horizons."""
+    if not isinstance(report, RealismReport):
+        raise GeqoeError(f"report must come from gq.realism, not {report!r:.60}.")
+    ax = axes_or_new(ax)
+    order = np.argsort(report.times)
+    turns = report.times[order] / report.period
+    for name, Q in report.statistic.items():
+        colour, dashes = STYLES[name]
+        horizon = report.revolutions[name]
+        verdict = f"fails at {horizon:.2f}" if math.isfinite(horizon) else "never fails"
+        label = f"{CHARTS[name].title}: {verdict}"
+        ax.plot(turns, Q[order], c=colour, ls=dashes, lw=1.2, label=label)
+        if math.isfinite(horizon):
+            failures = turns[~(Q[order] < report.threshold)]  # They may be before the epoch.
+            ax.plot(min(failures, key=abs), report.threshold, "o", c=colour, mec="white", zorder=3)
+    ax.axhline(report.threshold, color="0.3", linewidth=1, label=f"threshold, {report.threshold}")
+    ax.set(xlabel="time (revolutions)", ylabel="Cramér-von Mises statistic", yscale="log")
+    ax.set_ylim(0.003, 300)  # Q is seldom below 0.02, which leaves room for the legend.
+    ax.legend(loc="lower center", ncols=3, fontsize="small")
+    return ax
+
+
+def sigmas(forecast: Forecast, ax: Axes | None = None, *, velocity: bool = False) -> Axes:
+    """The standard deviations of position (km) or of `velocity` (km/s) in RTN, against time.
+
+    The covariance is mapped linearly at the mean, to frozen axes, so these say nothing of a
+    cloud's bend. Times at which the forecast has failed are left out.
+    """
+    check_forecast(forecast)
+    times = np.asarray(forecast.times)
+    order, (seconds, unit) = np.argsort(times), time_unit(np.abs(times).max(initial=0))
+    spreads = np.asarray(_local_sigmas(forecast))[order, int(bool(velocity))]
+    ax = axes_or_new(ax)
+    styles = [STYLES[name] for name in ("aeqoe", "geqoe", "j2eqoe")]
+    marker = "o" if len(times) < 10 else None
+    for name, values, (colour, dashes) in zip(DIRECTIONS.values(), spreads.T, styles, strict=True):
+        ax.plot(times[order] / seconds, values, c=colour, ls=dashes, marker=marker, label=name)
+    ax.set_xlabel(f"time ({unit})")
+    ax.set_ylabel("σ of velocity (km/s)" if velocity else "σ of position (km)")
+    if np.any(spreads > 0):
+        ax.set_yscale("log", nonpositive="mask")
+    ax.legend(fontsize="small")
+    return ax
+
+
+@compiled
+def _local_sigmas(forecast: Forecast) -> Float[Array, "T 2 3"]:
+    model = prepared(forecast.model)
+
+    def at(t: Scalar, mean: Array, covariance: Array) -> Array:
+        x, jacobian = with_jacobian(CHARTS[forecast.elements].to_state, model, t, mean)
+        rows = local_axes(x, "RTN")[None] @ jacobian.reshape(2, 3, 6)
+        return jnp.sqrt(jnp.maximum(jnp.einsum("abi,ij,abj->ab", rows, covariance, rows), 0))
+
+    return jax.vmap(at)(forecast.times, forecast.mean, forecast.covariance)

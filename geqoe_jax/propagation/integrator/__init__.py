@@ -1,0 +1,1 @@
+"""Stepping a solver through the output times, for any system of orbits."""

@@ -1,0 +1,1 @@
+"""The test of a forecast against a Monte Carlo cloud, and how long a forecast lasts."""

@@ -1,0 +1,1 @@
+"""Checking partial derivatives: a user's own, and the paper's against autodiff."""
