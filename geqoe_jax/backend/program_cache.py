@@ -80,8 +80,15 @@ def _save(path: Path, program: Any) -> None:
         with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".program", delete=False) as draft:
             draft.write(hashlib.sha256(content).digest() + content)
         os.replace(draft.name, path)
+        trim(path.parent)
+
+
+def trim(folder: Path) -> None:
+    """Delete the oldest files until the folder is within its limit, whoever wrote them."""
+    with contextlib.suppress(OSError):
         total = 0
-        for entry in sorted(path.parent.glob("*.program"), key=lambda p: -p.stat().st_mtime):
+        files = [entry for entry in folder.rglob("*") if entry.is_file()]
+        for entry in sorted(files, key=lambda file: -file.stat().st_mtime):
             if (total := total + entry.stat().st_size) > _MOST_BYTES:
                 entry.unlink()
 

@@ -4,11 +4,13 @@ import contextlib
 import os
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 
 from geqoe_jax.backend.compiled import stored_in
+from geqoe_jax.backend.program_cache import trim
 
 
 def compilation_cache() -> contextlib.AbstractContextManager[None]:
@@ -27,12 +29,22 @@ def compilation_cache() -> contextlib.AbstractContextManager[None]:
         return contextlib.nullcontext()
     if jax.default_backend() != "cpu" and not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(folder))
-    return stored_in(folder)
+    return _within_limit(folder)
+
+
+@contextlib.contextmanager
+def _within_limit(folder: Path) -> Iterator[None]:
+    """On an accelerator JAX fills the folder itself, and its own limit needs another package."""
+    try:
+        with stored_in(folder):
+            yield
+    finally:
+        trim(folder)
 
 
 def _user_cache() -> Path:
-    if folder := os.environ.get("XDG_CACHE_HOME"):
-        return Path(folder)
-    if sys.platform == "win32" and (folder := os.environ.get("LOCALAPPDATA")):
-        return Path(folder)
+    # The XDG specification has a relative path ignored: it would leave a cache in every folder.
+    for variable in ["XDG_CACHE_HOME"] + ["LOCALAPPDATA"] * (sys.platform == "win32"):
+        if os.path.isabs(folder := os.environ.get(variable, "")):
+            return Path(folder)
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")

@@ -3,10 +3,12 @@ import subprocess
 import sys
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from geqoe_jax.backend import program_cache
 from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.cli.cache import compilation_cache
 
@@ -59,6 +61,27 @@ def test_a_folder_that_is_unusable_or_open_to_others_is_left_alone(folder):
     folder.chmod(0o777)
     assert run("thrice") == 6
     assert list(folder.iterdir()) == []
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's folder")
+def test_a_relative_cache_home_is_ignored(folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", "relative")
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    run("thrice")
+    assert os.listdir(tmp_path) == ["home"]
+    assert len(os.listdir(tmp_path / "home/.cache/geqoe")) == 1
+
+
+def test_the_limit_covers_what_jax_itself_stores_for_an_accelerator(folder, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(program_cache, "_MOST_BYTES", 250)
+    with compilation_cache():
+        (folder / "autotune").mkdir()
+        for time, name in enumerate(["jit_a-cache", "autotune/b", "jit_c-cache", "jit_d-cache"]):
+            (folder / name).write_bytes(bytes(100))
+            os.utime(folder / name, (time, time))
+    assert {p.name for p in folder.rglob("*") if p.is_file()} == {"jit_c-cache", "jit_d-cache"}
 
 
 @pytest.mark.parametrize(
