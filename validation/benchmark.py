@@ -27,7 +27,7 @@ from geqoe_jax.forces.varied import Varied
 from geqoe_jax.motion.equations import element_rates
 from geqoe_jax.propagation import cloud, orbit
 from geqoe_jax.propagation.chunks import sort_into_chunks
-from geqoe_jax.propagation.cloud_system import Lanes
+from geqoe_jax.propagation.cloud_system import CloudSystem
 from geqoe_jax.propagation.integrator import driver
 from geqoe_jax.propagation.integrator.method import MAX_STEPS, as_method
 from geqoe_jax.solvers.multistep import SUBSTEPS, Multistep
@@ -147,7 +147,7 @@ def floor(row: Row, model: gq.Model, states: np.ndarray, t: float) -> tuple[floa
         kernel = lambda t, y: jacobian(ready, t, y)[..., 0]  # noqa: E731
     else:
         lanes, evaluations = dealt.shape[2], SUBSTEPS * statistics.mean(steps)
-        system = Lanes(model, Varied(), dealt[0][:0], row.stm, True)
+        system = CloudSystem(model, Varied(), dealt[0][:0], row.stm, True)
         y = system.start(jnp.asarray(dealt[0]))
         kernel = lambda t, y: system.field(lambda t: t)(t, y, None)  # noqa: E731
 

@@ -83,36 +83,38 @@ def over_rows(function: Callable, t: Array, values: Array) -> Any:
     return jax.tree.map(lambda result: result.reshape(shape + result.shape[1:]), results)
 
 
-def stand_in(model: Model) -> State:
-    """A harmless state to compute on in place of a bad one, whose NaN would spread to gradients."""
+def placeholder_state(model: Model) -> State:
+    """A valid state to compute on in place of a bad one, whose NaN would spread to gradients."""
     mu, radius = jax.lax.stop_gradient((model.mu, model.radius))
     r = jnp.maximum(2 * radius, jnp.cbrt(mu * 1e7))
     return jnp.array([0.6, 0.0, 0.8, 0.0, 0.0, 0.0]) * r + jnp.eye(6)[4] * 1.1 * jnp.sqrt(mu / r)
 
 
-def screened(model: Model, t: Scalar, x: State, target: str) -> tuple[State, tuple[State, Array]]:
-    """The elements of any `x`; their state, and a `Reason` if that is a stand-in."""
-    harmless, to = stand_in(model), chart(target)
+def safe_from_state(
+    model: Model, t: Scalar, x: State, target: str
+) -> tuple[State, tuple[State, Array]]:
+    """The elements of any `x`; their state, and a `Reason` if that is a placeholder."""
+    placeholder, to = placeholder_state(model), chart(target)
     usable = jnp.all(jnp.isfinite(x)) & jnp.any(x[:3] != 0)
-    U = to.potential(model, t)(Vec.of(fence(jnp.where(usable, x, harmless))))
+    U = to.potential(model, t)(Vec.of(fence(jnp.where(usable, x, placeholder))))
     reason = fence(diagnose(model.mu, U, x))
-    x, U = fence((jnp.where(reason == 0, x, harmless), jnp.where(reason == 0, U, 0.0)))
+    x, U = fence((jnp.where(reason == 0, x, placeholder), jnp.where(reason == 0, U, 0.0)))
     if to.potential is no_potential:
         return to.from_state(model, t, x), (x, reason)
     return from_state(model.mu, lambda _: U, x), (x, reason)
 
 
 def safe_to_state(model: Model, t: Scalar, values: State, source: str) -> tuple[State, Array]:
-    """The state of any `values`, or a stand-in if they describe no orbit; and the `Reason`."""
+    """The state of any `values`, or a placeholder if they describe no orbit; and the `Reason`."""
     reason = jnp.where(jnp.all(jnp.isfinite(values)), 0, int(Reason.NOT_FINITE))
     if source != "cartesian":
         reason = jnp.where((reason == 0) & ~_elliptic(values, source), int(Reason.UNBOUND), reason)
-    harmless = stand_in(model)
+    placeholder = placeholder_state(model)
     if source != "cartesian":
-        a = jnp.linalg.norm(harmless[:3])
+        a = jnp.linalg.norm(placeholder[:3])
         size = a if source in ("keplerian", "equinoctial") else jnp.sqrt(model.mu / a**3)
-        harmless = jnp.full(6, 0.1).at[0].set(jax.lax.stop_gradient(size))
-    x = chart(source).to_state(model, t, jnp.where(reason == 0, values, harmless))
+        placeholder = jnp.full(6, 0.1).at[0].set(jax.lax.stop_gradient(size))
+    x = chart(source).to_state(model, t, jnp.where(reason == 0, values, placeholder))
     reason = jnp.where((reason == 0) & ~jnp.all(jnp.isfinite(x)), int(Reason.DEGENERATE), reason)
     return x, reason
 
@@ -168,7 +170,7 @@ def _convert(model: Model, t: Array, values: Array, source: str, target: str) ->
         x, reason = safe_to_state(model, t, values, source)
         result = values if source == target else x
         if target not in (source, "cartesian"):
-            result, (_, unfit) = screened(model, t, x, target)
+            result, (_, unfit) = safe_from_state(model, t, x, target)
             unfit = jnp.where(jnp.all(jnp.isfinite(result)), unfit, int(Reason.DEGENERATE))
             reason = jnp.where(reason == 0, unfit, reason)
         reason = jnp.where(timely, reason, int(Reason.OUT_OF_SPAN))

@@ -20,7 +20,7 @@ from geqoe_jax.backend.tracing import any_in_batch
 _CHECKPOINTS = 128
 
 
-class Verdict(NamedTuple):
+class StepResult(NamedTuple):
     """What a step decides. None of it has a derivative."""
 
     accepted: Bool[Array, ""]
@@ -33,7 +33,7 @@ class Verdict(NamedTuple):
 
 
 def sweep(
-    step: Callable[[Any, Any], tuple[Any, Any, Verdict]],
+    step: Callable[[Any, Any], tuple[Any, Any, StepResult]],
     emit: Callable[[Any, Int[Array, ""]], Any],
     state: Any,
     memory: Any,
@@ -49,7 +49,7 @@ def sweep(
     pure_step, step_constants, (_, piece, _) = hoist(step, state, memory)
     pure_emit, emit_constants, output = hoist(emit, piece, zero)
     loop = _Loop(pure_step, pure_emit, output)
-    verdict = Verdict(jnp.array(False), zero, zero, jnp.array(True), memory)
+    verdict = StepResult(jnp.array(False), zero, zero, jnp.array(True), memory)
     inputs = _Inputs(state, (step_constants, emit_constants), verdict, rows)
     args, structure = jax.tree.flatten(inputs)
 
@@ -74,11 +74,11 @@ def select(condition: Array, yes: Any, no: Any) -> Any:
 class _Inputs(NamedTuple):
     state: Any
     constants: tuple[list, list]
-    verdict: Verdict
+    verdict: StepResult
     rows: Array
 
 
-def _each_output(verdict: Verdict, body: Callable, carry: Any) -> Any:
+def _each_output(verdict: StepResult, body: Callable, carry: Any) -> Any:
     """carry = body(i, wanted, carry) over the outputs of a step.
 
     Every loop here runs while any member of a batch needs it. A loop with a batched condition
@@ -98,7 +98,9 @@ class _Loop(NamedTuple):
     emit: Callable
     output: Any
 
-    def advance(self, constants: list, state: Any, before: Verdict) -> tuple[Any, Any, Verdict]:
+    def advance(
+        self, constants: list, state: Any, before: StepResult
+    ) -> tuple[Any, Any, StepResult]:
         trial, piece, verdict = self.step(constants, state, before.memory)
         idle = before._replace(accepted=jnp.array(False), first=before.stop)
         verdict = lax.stop_gradient(select(before.unfinished, verdict, idle))
@@ -132,7 +134,7 @@ class _Loop(NamedTuple):
         moved, fixed = eqx.partition(inputs.constants, wanted.constants)
 
         def reverse(
-            state: Any, before: Verdict, after: Verdict, d_state: Any, d_moved: Any
+            state: Any, before: StepResult, after: StepResult, d_state: Any, d_moved: Any
         ) -> tuple:
             """The cotangents before a step, from those after it. The replay decided its fate."""
             floats, others = eqx.partition(state, eqx.is_inexact_array)
@@ -210,7 +212,7 @@ class _Tape(NamedTuple):
     top: Array
     end: Array
     """The number of steps not yet reversed, or -1 until the first replay has counted them."""
-    after: Verdict
+    after: StepResult
     """The verdict of the next step to reverse."""
 
     def behind(self) -> Array:

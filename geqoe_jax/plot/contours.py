@@ -85,8 +85,12 @@ def cloud(
 
 def _drawn(forecast: Forecast, index: int) -> tuple[np.ndarray, np.ndarray]:
     """The Cartesian state at the mean, and states that cover the forecast evenly."""
-    t, mean, law = forecast_at(forecast, index)
-    x = np.asarray(_states(forecast.model, t, mean, law, law.even_draws(DRAWS), forecast.elements))
+    t, mean, distribution = forecast_at(forecast, index)
+    x = np.asarray(
+        _states(
+            forecast.model, t, mean, distribution, distribution.even_draws(DRAWS), forecast.elements
+        )
+    )
     sound = np.isfinite(x[1:]).all(axis=1)
     if not sound.all():
         warn(f"{np.mean(~sound):.2%} of a forecast is no orbit, and is left out of its contour.")
@@ -124,6 +128,8 @@ def _outline(u: np.ndarray, v: np.ndarray, share: float) -> tuple[np.ndarray, np
 
 
 @compiled
-def _states(model: Model, t: Scalar, mean: Array, law: Any, draws: Any, name: str) -> Array:
-    model, points = prepared(model), jnp.concatenate([mean[None], law.points(draws)])
+def _states(
+    model: Model, t: Scalar, mean: Array, distribution: Any, draws: Any, name: str
+) -> Array:
+    model, points = prepared(model), jnp.concatenate([mean[None], distribution.points(draws)])
     return jax.vmap(lambda y: CHARTS[name].to_state(model, t, y))(points)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.errors import GeqoeError
 from geqoe_jax.propagation.results import Cloud
-from geqoe_jax.uncertainty.distributions.base import AbstractLaw
+from geqoe_jax.uncertainty.distributions.base import AbstractDistribution
 from geqoe_jax.uncertainty.forecast import Forecast, as_states
 
 DRAWS = 2**14
@@ -58,6 +58,6 @@ def samples_at(forecast: Forecast, states: Any, index: int) -> Float[np.ndarray,
     return states
 
 
-def forecast_at(forecast: Forecast, index: int) -> tuple[Any, Any, AbstractLaw]:
-    parts = forecast.times, forecast.mean, forecast.law
+def forecast_at(forecast: Forecast, index: int) -> tuple[Any, Any, AbstractDistribution]:
+    parts = forecast.times, forecast.mean, forecast.distribution
     return jax.tree.map(lambda x: np.asarray(x)[index, ...], parts)

@@ -60,9 +60,9 @@ def quantiles(
 def _distances(forecast: Forecast, index: int, states: np.ndarray) -> np.ndarray:
     """Squared Mahalanobis distances, in increasing order. Infinite for a state with no elements."""
     require_density(forecast)
-    t, _, law = forecast_at(forecast, index)
-    draws = None if isinstance(law, Normal) else law.even_draws(DRAWS)
-    scores = np.asarray(_scores(forecast.model, t, law, states, draws, forecast.elements))
+    t, _, distribution = forecast_at(forecast, index)
+    draws = None if isinstance(distribution, Normal) else distribution.even_draws(DRAWS)
+    scores = np.asarray(_scores(forecast.model, t, distribution, states, draws, forecast.elements))
     theirs, own = np.split(scores, [len(states)])
     theirs = np.where(np.isnan(theirs), -np.inf, theirs)
     if draws is None:
@@ -71,12 +71,14 @@ def _distances(forecast: Forecast, index: int, states: np.ndarray) -> np.ndarray
 
 
 @compiled
-def _scores(model: Model, t: Scalar, law: Any, x: Any, draws: Any, name: str) -> Array:
+def _scores(model: Model, t: Scalar, distribution: Any, x: Any, draws: Any, name: str) -> Array:
     """The log densities, but for a constant, of the states and then of any draws."""
     model, target = prepared(model), CHARTS[name]
     y = jax.vmap(lambda x: target.from_state(model, t, x))(x)
     if draws is not None:
-        return law.log_density(jnp.concatenate([y, law.points(draws)]).T, target.angles)
-    frame = whitener(law.mean, law.root, target.angles)
+        return distribution.log_density(
+            jnp.concatenate([y, distribution.points(draws)]).T, target.angles
+        )
+    frame = whitener(distribution.mean, distribution.root, target.angles)
     z = jax.vmap(lambda y: jnp.stack(whiten(frame, y, target.angles)))(y)
     return -jnp.sum(z * z, axis=1) / 2

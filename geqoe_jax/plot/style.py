@@ -38,7 +38,11 @@ def line_styles(forecasts: list[Forecast]) -> list[dict[str, Any]]:
     spare, styles = itertools.cycle(spare or STYLES.values()), []
     for k, (name, forecast) in enumerate(zip(names, forecasts, strict=True)):
         colour, dashes = next(spare) if name in names[:k] else STYLES[name]
-        form = "" if isinstance(forecast.law, Normal) else f" {type(forecast.law).__name__.lower()}"
+        form = (
+            ""
+            if isinstance(forecast.distribution, Normal)
+            else f" {type(forecast.distribution).__name__.lower()}"
+        )
         number = f" ({k + 1})" if names.count(name) > 1 else ""
         styles.append({"c": colour, "ls": dashes, "label": CHARTS[name].title + form + number})
     return styles

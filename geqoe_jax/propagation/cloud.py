@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from geqoe_jax.backend.compiled import on_host
 from geqoe_jax.backend.parallel import spread
 from geqoe_jax.backend.tracing import is_concrete
-from geqoe_jax.elements.convert import stand_in
+from geqoe_jax.elements.convert import placeholder_state
 from geqoe_jax.errors import GeqoeError, Reason
 from geqoe_jax.forces.model import Model
 from geqoe_jax.forces.varied import Varied
@@ -21,8 +21,8 @@ from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.numerics.progress import progress_bar
 from geqoe_jax.numerics.vec import Scalar, split
 from geqoe_jax.propagation.chunks import Chunks, sort_into_chunks
-from geqoe_jax.propagation.cloud_system import Lanes
-from geqoe_jax.propagation.integrator.driver import integrate, opening, resume
+from geqoe_jax.propagation.cloud_system import CloudSystem
+from geqoe_jax.propagation.integrator.driver import initial_carry, integrate, resume
 from geqoe_jax.propagation.integrator.method import MAX_STEPS, Method, as_method
 from geqoe_jax.propagation.orbit import as_output_times, check_start
 from geqoe_jax.propagation.results import Cloud, nan_unless, warn_of_failures
@@ -169,14 +169,14 @@ def stream(
 
 def _enter(
     job: Job, x: Float[Array, "6 n"], values: Float[Array, "P n"]
-) -> tuple[Lanes, Any, Array]:
+) -> tuple[CloudSystem, Any, Array]:
     """The system and its state, with a stand-in and a `Reason` for each sample that is bad."""
     model, wide = job.model, x.shape[1] >= _FEWEST_TO_UNROLL
     finite = jnp.all(jnp.isfinite(x), axis=0) & jnp.all(jnp.isfinite(values), axis=0)
     values = jnp.where(
         finite[None], values, jax.lax.stop_gradient(job.varied.values(model))[:, None]
     )
-    lanes = Lanes(model, job.varied, values, job.stm, wide)
+    lanes = CloudSystem(model, job.varied, values, job.stm, wide)
 
     r, v = split(jax.lax.stop_gradient(x))
     own = jax.vmap(lambda r, p: job.varied.apply(model, p).potential(0.0, r.array()), (0, 1))
@@ -185,7 +185,11 @@ def _enter(
         [~finite, r.norm() <= model.radius, unbound],
         [int(Reason.NOT_FINITE), int(Reason.IMPACT), int(Reason.UNBOUND)],
     )
-    return lanes, lanes.start(jnp.where(reason[None] == 0, x, stand_in(model)[:, None])), reason
+    return (
+        lanes,
+        lanes.start(jnp.where(reason[None] == 0, x, placeholder_state(model)[:, None])),
+        reason,
+    )
 
 
 def _whole(job: Job, chunk: tuple[Array, Array]) -> tuple[Array, Array | None, Int[Array, "T n"]]:
@@ -209,8 +213,8 @@ def _blank_bookmark(shared: tuple, dealt: tuple) -> Any:
     job = shared[0]
 
     def shape(x: Array, values: Array) -> Any:
-        lanes = Lanes(job.model, job.varied, values, False, False)
-        return opening(lanes, job.method, x, jnp.zeros(x.shape[1], int), jnp.zeros((), int))
+        lanes = CloudSystem(job.model, job.varied, values, False, False)
+        return initial_carry(lanes, job.method, x, jnp.zeros(x.shape[1], int), jnp.zeros((), int))
 
     one = jax.eval_shape(shape, *(part[0] for part in dealt))
     return jax.tree.map(

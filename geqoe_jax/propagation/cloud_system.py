@@ -25,7 +25,7 @@ _STM_SLACK = 1e4
 _LONGEST_ARC = 0.7  # rad of a circular orbit
 
 
-class Lanes(AbstractSystem):
+class CloudSystem(AbstractSystem):
     """Samples side by side."""
 
     model: Model
@@ -92,7 +92,7 @@ class Lanes(AbstractSystem):
         value, change = jax.vmap(column, out_axes=(None, 0))(split(y[1]), units)
         return join(*value), join(*fence(change))
 
-    def without(self, failed: Bool[Array, " n"], y: Any) -> tuple["Lanes", Any]:
+    def without(self, failed: Bool[Array, " n"], y: Any) -> tuple["CloudSystem", Any]:
         donor = jnp.argmin(failed)
 
         def copy(values: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.elements.charts import CHARTS, with_jacobian
-from geqoe_jax.elements.convert import screened, state_error, to_geqoe
+from geqoe_jax.elements.convert import safe_from_state, state_error, to_geqoe
 from geqoe_jax.elements.geqoe import State, semi_major_axis
 from geqoe_jax.errors import Reason, unknown_name
 from geqoe_jax.forces.model import Model, as_times, prepared
@@ -23,7 +23,7 @@ from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.propagation.integrator.driver import integrate
 from geqoe_jax.propagation.integrator.method import MAX_STEPS, Method, as_method
-from geqoe_jax.propagation.orbit_system import InCartesian, InElements
+from geqoe_jax.propagation.orbit_system import CartesianSystem, GeqoeSystem
 from geqoe_jax.propagation.results import Orbit, nan_unless, warn_of_failures
 from geqoe_jax.solvers.picard import Picard
 
@@ -130,20 +130,20 @@ def _propagate(
     model, geqoe, zero = prepared(model), CHARTS["geqoe"], jnp.zeros(())
 
     def enter(x: State) -> tuple:
-        y, rest = screened(model, zero, x, "geqoe")
+        y, rest = safe_from_state(model, zero, x, "geqoe")
         return y, (y, *rest)
 
     to_elements, (y0, x0, start) = (jax.jacfwd(enter, has_aux=True) if stm else enter)(x0)
     nu = lax.stop_gradient(y0[0])
 
     if equations == "geqoe":
-        system = InElements(
+        system = GeqoeSystem(
             model, jnp.ones(6).at[0].set(nu), stm, element_rates, _JACOBIANS[jacobian]
         )
         initial = y0
     else:
         a = semi_major_axis(lax.stop_gradient(model.mu), nu)
-        system = InCartesian(model, jnp.stack([a] * 3 + [a * nu] * 3 + [1.0]), stm)
+        system = CartesianSystem(model, jnp.stack([a] * 3 + [a * nu] * 3 + [1.0]), stm)
         initial = jnp.append(x0, lax.stop_gradient(y0[3]))
     solution, reason = integrate(system, method, system.start(initial), start, times)
 

@@ -32,7 +32,7 @@ _CLEARANCE = 1.25
 _MOST_REVOLUTIONS = 1.0
 
 
-class AbstractSingle(AbstractSystem):
+class AbstractOrbitSystem(AbstractSystem):
     """What both forms share. A subclass works in physical units; this class does the scaling."""
 
     scale: eqx.AbstractVar[Vector]
@@ -121,7 +121,7 @@ class AbstractSingle(AbstractSystem):
         return nu, g, sign * (L - atan2(p1, p2)) % (2 * math.pi)
 
 
-class InElements(AbstractSingle):
+class GeqoeSystem(AbstractOrbitSystem):
     """The paper's equations, in y = (ν, p1, p2, 𝓛, q1, q2)."""
 
     model: Model
@@ -150,7 +150,7 @@ class InElements(AbstractSingle):
         return jnp.stack([0.1 * y[0], 1.0, 1.0, 1 + 1e-4 * jnp.abs(y[3]), tilt, tilt])
 
 
-class InCartesian(AbstractSingle):
+class CartesianSystem(AbstractOrbitSystem):
     """Newton's equations. A seventh variable, the true longitude, counts the revolutions."""
 
     model: Model

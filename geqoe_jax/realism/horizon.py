@@ -22,11 +22,11 @@ from geqoe_jax.realism.grid import MOST_TIMES
 from geqoe_jax.solvers.multistep import Multistep
 from geqoe_jax.uncertainty.gaussian import Gaussian, as_prior
 from geqoe_jax.uncertainty.nonlinearity import (
-    Bend,
+    QuadraticMap,
     Stencil,
-    bend_at,
     delays_to_anomalies,
     misfit,
+    quadratic_map,
     stencil,
 )
 
@@ -106,12 +106,12 @@ def estimate_horizon(
 @compiled
 def _survey(
     model: Model, start: Stencil, times: Array, states: Float[Array, "T n 6"], name: str
-) -> tuple[Bend, Float[Array, "T 6"]]:
+) -> tuple[QuadraticMap, Float[Array, "T 6"]]:
     model = prepared(model)
 
-    def at(row: tuple) -> tuple[Bend, Array]:
+    def at(row: tuple) -> tuple[QuadraticMap, Array]:
         t, states = row
-        return bend_at(model, start, t, states, name), CHARTS["aeqoe"].from_state(
+        return quadratic_map(model, start, t, states, name), CHARTS["aeqoe"].from_state(
             model, t, states[0]
         )
 

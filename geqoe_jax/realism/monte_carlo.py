@@ -22,7 +22,7 @@ from geqoe_jax.propagation import cloud
 from geqoe_jax.propagation.integrator.method import MAX_STEPS, as_method
 from geqoe_jax.propagation.results import warn_of_failures
 from geqoe_jax.realism.grid import period
-from geqoe_jax.realism.ranks import Judge
+from geqoe_jax.realism.ranks import RealismTest
 from geqoe_jax.realism.report import RealismReport
 from geqoe_jax.solvers.multistep import Multistep
 from geqoe_jax.uncertainty.distributions.normal import Normal
@@ -97,7 +97,7 @@ def realism(
     with progress_bar("Testing realism", len(times), progress) as advance:
         forecasts = METHODS[method](request._replace(elements=names))
         warn_of_failures(forecasts[0])
-        judge = Judge(forecasts, samples, recentred)
+        tester = RealismTest(forecasts, samples, recentred)
         sizes = {name: f.components for name, f in zip(names, forecasts, strict=True)}
         del forecasts
         chunks, windows = cloud.stream(
@@ -109,7 +109,7 @@ def realism(
 
         def test(k: int, states: np.ndarray, reasons: np.ndarray) -> list[float]:
             sound = real & (reasons == 0)
-            return [*judge.statistics(k, states, sound), samples - sound.sum()]
+            return [*tester.statistics(k, states, sound), samples - sound.sum()]
 
         table, done = np.full((len(times), len(names) + 1), np.nan), np.zeros(len(times), bool)
         for indices, states, reasons in windows:
@@ -153,17 +153,17 @@ def realism_statistic(forecast: Forecast, states: Any, *, centre: str = "predict
         raise GeqoeError("realism_statistic works on the host. Call it outside jit or grad.")
     if not isinstance(forecast, Forecast):
         raise GeqoeError(f"forecast must come from propagate_uncertainty, not {forecast!r:.60}.")
-    recentred = _recentred(centre, isinstance(forecast.law, Normal))
+    recentred = _recentred(centre, isinstance(forecast.distribution, Normal))
     states = np.asarray(as_states(forecast, states))
     count = as_count(states.shape[-2], "The number of states", least=2)
     states = np.broadcast_to(states, (len(forecast.times), count, 6))
-    judge = Judge([forecast], count, recentred)
+    tester = RealismTest([forecast], count, recentred)
 
     def test(index: np.ndarray) -> float:
         k = int(index)
         padded = np.pad(states[k], ((0, -count % _CHUNK), (0, 0)), constant_values=np.nan)
         chunks = padded.reshape(-1, _CHUNK, 6).swapaxes(1, 2)
-        return judge.statistics(k, chunks, ~np.isnan(chunks).any(axis=1))[0]  # pyright: ignore[reportArgumentType]
+        return tester.statistics(k, chunks, ~np.isnan(chunks).any(axis=1))[0]  # pyright: ignore[reportArgumentType]
 
     return np.array(list(on_threads(test, [(np.asarray(k),) for k in range(len(states))])))
 

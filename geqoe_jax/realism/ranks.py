@@ -17,7 +17,7 @@ from geqoe_jax.elements.charts import chart
 from geqoe_jax.forces.model import Model, prepared
 from geqoe_jax.numerics.cramer_von_mises import chi_squared_cdf, statistic
 from geqoe_jax.numerics.vec import Scalar
-from geqoe_jax.uncertainty.distributions.base import AbstractLaw, Draws
+from geqoe_jax.uncertainty.distributions.base import AbstractDistribution, Draws
 from geqoe_jax.uncertainty.distributions.normal import Normal
 from geqoe_jax.uncertainty.distributions.wrapped_normal import whiten, whitener
 from geqoe_jax.uncertainty.forecast import Forecast, require_density
@@ -28,7 +28,7 @@ _FEWEST_REFERENCES = 4096
 _MORE_WITH_PARAMETERS = 8  # A draw's length then says less about its density.
 
 
-class Judge:
+class RealismTest:
     """Tests forecasts of one method, model and times against the samples at one time."""
 
     def __init__(self, forecasts: list[Forecast], samples: int, recentred: bool) -> None:
@@ -37,12 +37,14 @@ class Judge:
         self.model, self.times = _prepared(forecasts[0].model), np.asarray(forecasts[0].times)
         self.names, self.recentred = tuple(f.elements for f in forecasts), recentred
         self.ok = np.stack([np.asarray(f.reason) == 0 for f in forecasts], axis=1)
-        self.laws = jax.tree.map(np.asarray, [f.law for f in forecasts])
-        self.gaussian = isinstance(self.laws[0], Normal)
+        self.distributions = jax.tree.map(np.asarray, [f.distribution for f in forecasts])
+        self.gaussian = isinstance(self.distributions[0], Normal)
         count = max(_FEWEST_REFERENCES, 1 << (samples // 2).bit_length())
-        count *= _MORE_WITH_PARAMETERS if self.laws[0].columns.shape[-1] > 6 else 1
+        count *= _MORE_WITH_PARAMETERS if self.distributions[0].columns.shape[-1] > 6 else 1
         self.draws = (
-            [] if self.gaussian else [jax.device_put(x.even_draws(count)) for x in self.laws]
+            []
+            if self.gaussian
+            else [jax.device_put(x.even_draws(count)) for x in self.distributions]
         )
         self.room = samples + -samples % _BLOCK
 
@@ -50,23 +52,23 @@ class Judge:
         """Each Q at time `k`, for the `states` (chunks, 6, n) that are `sound` (chunks, n)."""
         if not (self.ok[k].any() and sound.any()):
             return np.full(len(self.names), np.nan)
-        t, laws = self.times[k, ...], jax.tree.map(lambda x: x[k], self.laws)
+        t, distributions = self.times[k, ...], jax.tree.map(lambda x: x[k], self.distributions)
         if self.gaussian:
-            rows = zip(self.names, laws, strict=True)
+            rows = zip(self.names, distributions, strict=True)
             found = [statistic(self._exact_ranks(t, states, sound, *row)) for row in rows]
         else:
-            rows = zip(self.names, laws, self.draws, strict=True)
+            rows = zip(self.names, distributions, self.draws, strict=True)
             found = [statistic(self._counted_ranks(t, states, sound, *row)) for row in rows]
         return np.where(self.ok[k], found, np.nan)
 
     def _exact_ranks(
-        self, t: Any, states: Any, sound: np.ndarray, name: str, law: Normal
+        self, t: Any, states: Any, sound: np.ndarray, name: str, distribution: Normal
     ) -> np.ndarray:
         """F of each sample's squared Mahalanobis distance."""
         z, size = np.empty((6, *sound.shape)), min(_CHUNKS_A_CALL, len(states))
         for first in np.minimum(np.arange(0, len(states), size), len(states) - size):
             block = slice(first, first + size)
-            z[:, block] = _whitened(self.model, t, law, states[block], name)
+            z[:, block] = _whitened(self.model, t, distribution, states[block], name)
         known = sound & np.isfinite(z).all(axis=0)
         if not known.any():
             return np.zeros(0)
@@ -77,14 +79,20 @@ class Judge:
         return np.where(known, chi_squared_cdf(np.einsum("icn,icn->cn", z, z)), 1.0)[sound]
 
     def _counted_ranks(
-        self, t: Any, states: Any, sound: np.ndarray, name: str, law: AbstractLaw, draws: Draws
+        self,
+        t: Any,
+        states: Any,
+        sound: np.ndarray,
+        name: str,
+        distribution: AbstractDistribution,
+        draws: Draws,
     ) -> np.ndarray:
-        y, keys = jax.tree.map(np.asarray, _elements(self.model, t, law, states, name))
+        y, keys = jax.tree.map(np.asarray, _elements(self.model, t, distribution, states, name))
         picks = np.flatnonzero(sound)
         if keys is not None:
             picks = picks[np.argsort(keys.ravel()[picks])]
         padded = np.pad(picks, (0, self.room - len(picks)), "edge")
-        theirs, own = map(np.asarray, _scores(law, y, padded, draws, name))  # pyright: ignore[reportArgumentType]
+        theirs, own = map(np.asarray, _scores(distribution, y, padded, draws, name))  # pyright: ignore[reportArgumentType]
         return ranks_among(theirs[: len(picks)], own[~np.isnan(own)])
 
 
@@ -106,33 +114,43 @@ def _prepared(model: Model) -> Model:
 
 @compiled
 def _whitened(
-    model: Model, t: Scalar, law: Normal, states: Float[Array, "chunks 6 n"], name: str
+    model: Model, t: Scalar, distribution: Normal, states: Float[Array, "chunks 6 n"], name: str
 ) -> list[Float[Array, "chunks n"]]:
-    """Each sample's elements, as six numbers that are standard normal if the law holds."""
+    """Each sample's elements, as six numbers that are standard normal if the distribution holds."""
     target = chart(name)
-    frame = whitener(law.mean, law.root, target.angles)
+    frame = whitener(distribution.mean, distribution.root, target.angles)
     one = jax.vmap(lambda x: whiten(frame, target.from_state(model, t, x), target.angles), 1)
     return jax.lax.map(one, states)
 
 
 @compiled
 def _elements(
-    model: Model, t: Scalar, law: AbstractLaw, states: Float[Array, "chunks 6 n"], name: str
+    model: Model,
+    t: Scalar,
+    distribution: AbstractDistribution,
+    states: Float[Array, "chunks 6 n"],
+    name: str,
 ) -> tuple[Float[Array, "chunks 6 n"], Float[Array, "chunks n"] | None]:
     """The elements, and what to sort them by."""
     target = chart(name)
     y = jax.lax.map(jax.vmap(lambda x: target.from_state(model, t, x), 1, 1), states)
-    key = law.sort_key(target.angles)
+    key = distribution.sort_key(target.angles)
     return y, None if key is None else sum(key[i] * y[:, i] for i in range(6))  # pyright: ignore[reportReturnType]
 
 
 @compiled
 def _scores(
-    law: AbstractLaw, y: Float[Array, "chunks 6 n"], picks: Array, draws: Draws, name: str
+    distribution: AbstractDistribution,
+    y: Float[Array, "chunks 6 n"],
+    picks: Array,
+    draws: Draws,
+    name: str,
 ) -> tuple[Array, Array]:
-    """The scores of the picked samples, and of the law's own draws: NaN for any that has failed."""
-    own = fence(law.points(draws))
+    """The scores of the picked samples, and of the distribution's own draws: NaN for any that has failed."""
+    own = fence(distribution.points(draws))
     both = jnp.concatenate([y.swapaxes(1, 2).reshape(-1, 6)[picks], own])
-    scores = law.scores(both.reshape(-1, _BLOCK, 6).swapaxes(1, 2), chart(name).angles).ravel()
+    scores = distribution.scores(
+        both.reshape(-1, _BLOCK, 6).swapaxes(1, 2), chart(name).angles
+    ).ravel()
     scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
     return scores[: len(picks)], jnp.where(jnp.isnan(own[:, 0]), jnp.nan, scores[len(picks) :])

@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.elements.charts import chart
-from geqoe_jax.elements.convert import safe_to_state, screened
+from geqoe_jax.elements.convert import safe_from_state, safe_to_state
 from geqoe_jax.errors import CovarianceError, GeqoeError, Reason, warn
 from geqoe_jax.forces.model import Model, prepared
 from geqoe_jax.numerics.inputs import as_count, as_floats
 from geqoe_jax.propagation.results import AbstractResult, nan_unless
-from geqoe_jax.uncertainty.distributions.base import AbstractLaw
+from geqoe_jax.uncertainty.distributions.base import AbstractDistribution
 from geqoe_jax.uncertainty.distributions.mixture import Mixture
 from geqoe_jax.uncertainty.gaussian import as_key
 
@@ -40,13 +40,13 @@ class Forecast(AbstractResult):
     elements: str = eqx.field(static=True)
     mean: Float[Array, "T 6"]
     covariance: Float[Array, "T 6 6"]
-    law: AbstractLaw
+    distribution: AbstractDistribution
     reason: Int[Array, " T"]
 
     @property
     def components(self) -> int:
         """The number of Gaussians in a mixture. One for any other method."""
-        return self.law.count if isinstance(self.law, Mixture) else 1
+        return self.distribution.count if isinstance(self.distribution, Mixture) else 1
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "T n 6"]:
         """`n` Cartesian states at each time, through the full nonlinear map.
@@ -73,7 +73,9 @@ class Forecast(AbstractResult):
         return _log_prob(self, jnp.broadcast_to(states, (len(self.times), *states.shape[-2:])))
 
     def __repr__(self) -> str:
-        parts = f" of {self.components} components" if isinstance(self.law, Mixture) else ""
+        parts = (
+            f" of {self.components} components" if isinstance(self.distribution, Mixture) else ""
+        )
         return self._summary(f"Forecast{parts} in {self.elements} elements")
 
 
@@ -81,7 +83,7 @@ def assemble(
     model: Model,
     times: Float[Array, " T"],
     elements: str,
-    law: AbstractLaw,
+    distribution: AbstractDistribution,
     mean: Float[Array, "T 6"],
     covariance: Float[Array, "T 6 6"],
     reason: Int[Array, " T"],
@@ -92,8 +94,8 @@ def assemble(
     reason = jnp.where((reason == 0) & ~sound, int(Reason.NOT_FINITE), reason)
     ok = reason == 0
     moments = nan_unless(ok, mean), nan_unless(ok, (covariance + covariance.mT) / 2)
-    law = jax.tree.map(lambda x: _frozen_unless(ok, x), law)
-    return Forecast(model, times, elements, *moments, law, reason)  # pyright: ignore[reportArgumentType]
+    distribution = jax.tree.map(lambda x: _frozen_unless(ok, x), distribution)
+    return Forecast(model, times, elements, *moments, distribution, reason)  # pyright: ignore[reportArgumentType]
 
 
 def as_states(forecast: Forecast, states: Any) -> Float[Array, "*T n 6"]:
@@ -108,8 +110,8 @@ def as_states(forecast: Forecast, states: Any) -> Float[Array, "*T n 6"]:
 
 def require_density(forecast: Forecast) -> None:
     """Raise if a known forecast is singular."""
-    if is_concrete(forecast.law, forecast.reason):
-        columns = np.asarray(forecast.law.columns)[np.asarray(forecast.reason) == 0]
+    if is_concrete(forecast.distribution, forecast.reason):
+        columns = np.asarray(forecast.distribution.columns)[np.asarray(forecast.reason) == 0]
         rows = np.linalg.norm(columns, axis=2, keepdims=True)
         sizes = np.linalg.svd(columns / np.where(rows > 0, rows, 1), compute_uv=False)
         if np.any(sizes[:, -1] < 1e-14):
@@ -127,16 +129,16 @@ def _frozen_unless(ok: Array, values: Array) -> Array:
 
 @compiled
 def _sample(forecast: Forecast, key: PRNGKeyArray, n: int) -> Array:
-    model, draws = prepared(forecast.model, wide=n >= 1000), forecast.law.draws(key, n)
+    model, draws = prepared(forecast.model, wide=n >= 1000), forecast.distribution.draws(key, n)
 
     def at(row: tuple) -> Array:
-        t, law = row
+        t, distribution = row
         to_state = jax.vmap(lambda y: safe_to_state(model, t, y, forecast.elements))
-        states, reason = to_state(law.points(draws))
+        states, reason = to_state(distribution.points(draws))
         return nan_unless(reason == 0, states)
 
     times = jnp.where(forecast.ok, forecast.times, 0.0)
-    return nan_unless(forecast.ok, jax.lax.map(at, (times, forecast.law)))
+    return nan_unless(forecast.ok, jax.lax.map(at, (times, forecast.distribution)))
 
 
 @compiled
@@ -144,7 +146,7 @@ def _log_prob(forecast: Forecast, states: Array) -> Array:
     model, name = prepared(forecast.model), forecast.elements
 
     def at(row: tuple) -> Array:
-        t, ok, law, states = row
+        t, ok, distribution, states = row
 
         def one(x: Array) -> tuple[Array, Array, Array]:
             if name == "cartesian":
@@ -152,16 +154,18 @@ def _log_prob(forecast: Forecast, states: Array) -> Array:
                 return jnp.where(finite, x, 0.0), jnp.zeros(()), finite
 
             def elements(x: Array) -> tuple:
-                y, (_, reason) = screened(model, t, x, name)
+                y, (_, reason) = safe_from_state(model, t, x, name)
                 return y, (y, reason == 0)
 
             jacobian, (y, inside) = jax.jacfwd(elements, has_aux=True)(x)
             return y, jnp.linalg.slogdet(jnp.where(inside, jacobian, jnp.eye(6)))[1], inside
 
         y, volume, inside = jax.vmap(one)(states)
-        density = law.log_density(_frozen_unless(ok, y).T, chart(name).angles)
+        density = distribution.log_density(_frozen_unless(ok, y).T, chart(name).angles)
         outside = jnp.where(jnp.any(jnp.isnan(states), axis=1), jnp.nan, -jnp.inf)
         return jnp.where(inside, density + volume, outside)
 
     times = jnp.where(forecast.ok, forecast.times, 0.0)
-    return nan_unless(forecast.ok, jax.lax.map(at, (times, forecast.ok, forecast.law, states)))
+    return nan_unless(
+        forecast.ok, jax.lax.map(at, (times, forecast.ok, forecast.distribution, states))
+    )

@@ -4,30 +4,31 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from geqoe_jax.backend.tracing import stop_gradient
 from geqoe_jax.elements.charts import CHARTS, chart
-from geqoe_jax.elements.convert import screened
+from geqoe_jax.elements.convert import safe_from_state
 from geqoe_jax.elements.geqoe import State
 from geqoe_jax.forces.model import Model
 from geqoe_jax.numerics.angles import wrap
 from geqoe_jax.numerics.vec import Scalar
-from geqoe_jax.uncertainty.distributions.wrapped_normal import on_turn
-from geqoe_jax.uncertainty.prior import frozen, mean_motion, or_stand_in
+from geqoe_jax.uncertainty.distributions.wrapped_normal import unwrap_near
+from geqoe_jax.uncertainty.prior import mean_motion, or_placeholder
 
 
 def elements_of(
     model: Model, t: Scalar, states: Float[Array, "n 6"], name: str
 ) -> tuple[Float[Array, "n 6"], Int[Array, " n"]]:
-    """The elements of any states, harmless for those that have none, and a `Reason` for each."""
-    y, (_, reason) = jax.vmap(lambda x: screened(model, t, x, name))(states)
+    """The elements of any states, with a placeholder for those that have none, and a `Reason` for each."""
+    y, (_, reason) = jax.vmap(lambda x: safe_from_state(model, t, x, name))(states)
     return y, reason
 
 
-def counted(y: State, L: Scalar, name: str) -> State:
+def unwrap_longitude(y: State, L: Scalar, name: str) -> State:
     """`y`, with its mean longitude, if it has one, on the turn of the continuous 𝓛 of GEqOE."""
-    return on_turn(y, y.at[3].set(L), (3,)) if chart(name).angles == (3,) else y
+    return unwrap_near(y, y.at[3].set(L), (3,)) if chart(name).angles == (3,) else y
 
 
-def in_step(
+def unwrap_angles(
     model: Model,
     t: Scalar,
     starts: Float[Array, "n 6"],
@@ -43,10 +44,12 @@ def in_step(
     angles = chart(name).angles
     if not angles:
         return y
-    model, t, starts, states, g = frozen((model, t, starts, states, y))
+    model, t, starts, states, g = stop_gradient((model, t, starts, states, y))
     if name != "geqoe":  # Other sets' mean motions swing too much within a revolution.
-        g = jax.vmap(lambda x: CHARTS["geqoe"].from_state(model, t, x))(or_stand_in(model, states))
-    rate = (jax.vmap(lambda x: mean_motion(model, x))(or_stand_in(model, starts)) + g[:, 0]) / 2
+        g = jax.vmap(lambda x: CHARTS["geqoe"].from_state(model, t, x))(
+            or_placeholder(model, states)
+        )
+    rate = (jax.vmap(lambda x: mean_motion(model, x))(or_placeholder(model, starts)) + g[:, 0]) / 2
     drift = (rate - rate[0]) * t
     ahead = jnp.nan_to_num(drift + wrap(g[:, 3] - g[0, 3] - drift))
-    return on_turn(y, jnp.broadcast_to(y[0], y.shape).at[:, angles[-1]].add(ahead), angles)
+    return unwrap_near(y, jnp.broadcast_to(y[0], y.shape).at[:, angles[-1]].add(ahead), angles)

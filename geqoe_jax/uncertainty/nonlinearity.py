@@ -19,8 +19,8 @@ from geqoe_jax.elements.charts import chart
 from geqoe_jax.elements.geqoe import semi_major_axis
 from geqoe_jax.forces.model import Model
 from geqoe_jax.numerics.vec import Scalar
-from geqoe_jax.uncertainty.neighbours import elements_of, in_step
-from geqoe_jax.uncertainty.prior import Prior, alignment, mean_motion, or_stand_in, points
+from geqoe_jax.uncertainty.neighbours import elements_of, unwrap_angles
+from geqoe_jax.uncertainty.prior import Prior, alignment, mean_motion, or_placeholder, points
 
 _LONGEST_LEAD = 0.1  # How far an orbit may get ahead, as a share of the time scale at perigee.
 _SHORTEST_STEP, _PARAMETER_STEP = 0.01, 0.25  # In standard deviations.
@@ -41,7 +41,7 @@ class Stencil(NamedTuple):
     """The relative spread lent to every direction of a singular covariance: its least one."""
 
 
-class Bend(NamedTuple):
+class QuadraticMap(NamedTuple):
     """The map at some times, with y scaled so that J z is standard normal."""
 
     J: Float[Array, "*T 6 D"]
@@ -52,7 +52,7 @@ class Bend(NamedTuple):
 @compiled
 def stencil(model: Model, prior: Prior, reach: Scalar) -> Stencil:
     """The orbits to follow for up to `reach` seconds."""
-    x, root = or_stand_in(model, prior.state), prior.root @ alignment(model, prior)
+    x, root = or_placeholder(model, prior.state), prior.root @ alignment(model, prior)
     nu, columns = mean_motion(model, x), prior.jacobian @ root[:6]
     a, H = semi_major_axis(model.mu, nu), jnp.cross(x[:3], x[3:])
     e = jnp.sqrt(jnp.abs(1 - H @ H / (model.mu * a)))
@@ -71,10 +71,12 @@ def stencil(model: Model, prior: Prior, reach: Scalar) -> Stencil:
     return Stencil(root, steps, states, values, nu, floor)
 
 
-def bend_at(model: Model, start: Stencil, t: Scalar, states: Array, name: str) -> Bend:
+def quadratic_map(
+    model: Model, start: Stencil, t: Scalar, states: Array, name: str
+) -> QuadraticMap:
     """The map at one time, in the elements `name`, from the stencil's states then."""
     y, reason = elements_of(model, t, states, name)
-    y = in_step(model, t, start.states, states, y, name)
+    y = unwrap_angles(model, t, start.states, states, y, name)
     h, size = start.steps, len(start.steps)
     ahead, behind = jnp.split(y[1:] - y[:1], 2)
     J = (ahead - behind)[:size].T / (2 * h[None])
@@ -88,7 +90,7 @@ def bend_at(model: Model, start: Stencil, t: Scalar, states: Array, name: str) -
     whitening = jnp.linalg.inv(jnp.linalg.qr(padded.T, mode="r")).T
     J, B = whitening @ J, jnp.tensordot(whitening, B, 1)
     ok = jnp.all(reason == 0) & jnp.all(jnp.isfinite(B))
-    return Bend(jnp.where(ok, J, 0.0), jnp.where(ok, B, 0.0), ok)
+    return QuadraticMap(jnp.where(ok, J, 0.0), jnp.where(ok, B, 0.0), ok)
 
 
 def misfit(J: Any, B: Any, recentred: bool) -> np.ndarray:
@@ -98,7 +100,7 @@ def misfit(J: Any, B: Any, recentred: bool) -> np.ndarray:
     the Edgeworth series to second order in B, the first that is not zero, averaged over directions.
 
     Args:
-        J, B: a `Bend`'s, at T times.
+        J, B: a `QuadraticMap`'s, at T times.
         recentred: whether the test takes distances from the samples' own mean.
     """
     J, B = np.asarray(J), np.asarray(B)

@@ -3,16 +3,13 @@
 There are D = 6 + P numbers, for the elements and for P uncertain parameters.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from geqoe_jax.backend.compiled import compiled
-from geqoe_jax.backend.tracing import is_concrete
-from geqoe_jax.elements.convert import safe_to_state, stand_in
+from geqoe_jax.elements.convert import placeholder_state, safe_to_state
 from geqoe_jax.elements.geqoe import State
 from geqoe_jax.forces.model import Model
 from geqoe_jax.forces.varied import Varied
@@ -89,12 +86,19 @@ def alignment(model: Model, prior: Prior) -> Float[Array, "D D"]:
 
     That column is the one that spreads along the track, and so the one that bends.
     """
-    gradient = jax.grad(lambda x: jnp.log(mean_motion(model, x)))(or_stand_in(model, prior.state))
-    return turned(jnp.eye(len(prior.root)), gradient @ prior.jacobian @ prior.root[:6])
+    gradient = jax.grad(lambda x: jnp.log(mean_motion(model, x)))(
+        or_placeholder(model, prior.state)
+    )
+    return householder_align(jnp.eye(len(prior.root)), gradient @ prior.jacobian @ prior.root[:6])
 
 
-def turned(root: Float[Array, "k D"], direction: Float[Array, " D"]) -> Float[Array, "k D"]:
-    """A root of the same covariance whose first column is ± root @ unit(direction)."""
+def householder_align(
+    root: Float[Array, "k D"], direction: Float[Array, " D"]
+) -> Float[Array, "k D"]:
+    """A root of the same covariance whose first column is ± root @ unit(direction).
+
+    A Householder reflection takes the first axis to the direction.
+    """
     first, square = jnp.eye(len(direction))[0], direction @ direction
     unit = jnp.where(square > 0, direction / jnp.sqrt(jnp.where(square > 0, square, 1.0)), first)
     mirror = unit + jnp.where(unit[0] < 0, -1.0, 1.0) * first
@@ -107,15 +111,10 @@ def mean_motion(model: Model, x: State) -> Scalar:
     return jnp.abs(2 * energy) ** 1.5 / model.mu
 
 
-def or_stand_in(model: Model, states: Float[Array, "*n 6"]) -> Float[Array, "*n 6"]:
-    """The states, with a harmless one in place of each that has failed."""
+def or_placeholder(model: Model, states: Float[Array, "*n 6"]) -> Float[Array, "*n 6"]:
+    """The states, with a placeholder for each that has failed."""
     finite = jnp.all(jnp.isfinite(states), axis=-1, keepdims=True)
-    return jnp.where(finite, states, jnp.broadcast_to(stand_in(model), states.shape))
-
-
-def frozen(tree: Any) -> Any:
-    """`stop_gradient`, for a tree that may also hold functions, as a user's force can."""
-    return jax.tree.map(lambda x: x if is_concrete(x) else jax.lax.stop_gradient(x), tree)
+    return jnp.where(finite, states, jnp.broadcast_to(placeholder_state(model), states.shape))
 
 
 def square_root(P: Float[Array, "n n"]) -> Float[Array, "n n"]:

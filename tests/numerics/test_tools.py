@@ -9,7 +9,7 @@ from geqoe_jax.backend.closures import hoist
 from geqoe_jax.backend.fence import fence
 from geqoe_jax.backend.tracing import at_top_level
 from geqoe_jax.earth.table import Table
-from geqoe_jax.numerics.adaptive_loop import Verdict, sweep
+from geqoe_jax.numerics.adaptive_loop import StepResult, sweep
 from geqoe_jax.numerics.angles import atan2, sincos
 from geqoe_jax.numerics.fixed_point import fixed_point
 from geqoe_jax.numerics.inputs import as_floats
@@ -97,7 +97,7 @@ def logistic(rate, start, steps):
         accepted = tries % 3 != 1
         x = x + rate * x * (1 - x) / steps * jnp.where(accepted, 1.0, jnp.nan)
         first, stop = 3 * done // steps, 3 * (done + accepted) // steps
-        return x, x, Verdict(accepted, first, stop, stop < 3, (tries + 1, done + accepted))
+        return x, x, StepResult(accepted, first, stop, stop < 3, (tries + 1, done + accepted))
 
     zero = jnp.zeros((), int)
     return sweep(step, lambda x, i: x**2, start, (zero, zero), jnp.array([2, 0, 1]))[0]

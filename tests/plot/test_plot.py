@@ -30,9 +30,9 @@ def axes():
 
 def gaussian(elements, mean, root):
     mean, root = np.broadcast_to(mean, (3, 6)), np.broadcast_to(root, (3, 6, 6))
-    law = Normal(jnp.asarray(mean), jnp.asarray(root))
-    moments = law.mean, jnp.asarray(root @ root.mT)
-    return Forecast(MODEL, jnp.asarray(TIMES), elements, *moments, law, jnp.zeros(3, int))
+    distribution = Normal(jnp.asarray(mean), jnp.asarray(root))
+    moments = distribution.mean, jnp.asarray(root @ root.mT)
+    return Forecast(MODEL, jnp.asarray(TIMES), elements, *moments, distribution, jnp.zeros(3, int))
 
 
 def cartesian(root):
@@ -122,8 +122,10 @@ def test_quantiles_are_the_squared_distances_without_failed_states(banana):
 
 def test_a_curved_law_with_no_bend_has_the_gaussians_quantiles(banana):
     forecast, states = banana
-    law = Quadratic(forecast.law.mean, forecast.law.root, jnp.zeros((3, 6, 6, 6)))
-    both = [forecast, eqx.tree_at(lambda f: f.law, forecast, law)]
+    distribution = Quadratic(
+        forecast.distribution.mean, forecast.distribution.root, jnp.zeros((3, 6, 6, 6))
+    )
+    both = [forecast, eqx.tree_at(lambda f: f.distribution, forecast, distribution)]
     exact, ranked = plot.quantiles(both, states, axes()).lines[:2]
     np.testing.assert_allclose(ranked.get_ydata()[50:-50], exact.get_ydata()[50:-50], rtol=0.01)
     assert exact.get_color() != ranked.get_color() and exact.get_label() != ranked.get_label()

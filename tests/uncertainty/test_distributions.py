@@ -42,15 +42,17 @@ def test_near_components_give_the_whole_density_of_a_curve_that_wraps():
     means, roots = np.zeros((32, 6)), np.tile(np.eye(6), (32, 1, 1))
     means[:, 0], means[:, 1], means[:, 3] = along, 5 * np.sin(2 * along), 3 * along
     roots[:, 0, 0], roots[:, 3, 0], roots[:, 3, 3] = sigma, 3 * sigma, 0.01
-    law = Mixture(*map(jax.numpy.asarray, (weights, means, roots)))
-    y = np.asarray(law.points(law.even_draws(1024)))
+    distribution = Mixture(*map(jax.numpy.asarray, (weights, means, roots)))
+    y = np.asarray(distribution.points(distribution.even_draws(1024)))
     parts = [
         stats.multivariate_normal(m, R @ R.T).pdf(y) for m, R in zip(means, roots, strict=True)
     ]
     wrapped = np.column_stack([y[:, :3], y[:, 3] % (2 * np.pi), y[:, 4:]]).T
-    exact = jax.jit(lambda y: law.log_density(y, (3,)))(wrapped)
+    exact = jax.jit(lambda y: distribution.log_density(y, (3,)))(wrapped)
     np.testing.assert_allclose(exact, np.log(weights @ parts), atol=1e-6)
-    quick = jax.jit(lambda y: law.scores(y, (3,)))(wrapped.reshape(6, -1, 16).swapaxes(0, 1))
+    quick = jax.jit(lambda y: distribution.scores(y, (3,)))(
+        wrapped.reshape(6, -1, 16).swapaxes(0, 1)
+    )
     assert np.ptp(np.log(quick).ravel() - exact) < 1e-3
 
 
@@ -62,14 +64,14 @@ def test_a_strong_shear_has_its_closed_form_density(size):
     rng = np.random.default_rng(0)
     mix, turn = rng.normal(size=(6, 6)), np.linalg.qr(rng.normal(size=(size, size)))[0]
     turned = np.einsum("ia,abc,bj,ck->ijk", mix, bend, turn, turn)
-    law = Quadratic(*map(jax.numpy.asarray, (np.ones(6), mix @ turn[:6], turned)))
-    y = np.asarray(law.points((rng.normal(size=(200, size)), None)))
+    distribution = Quadratic(*map(jax.numpy.asarray, (np.ones(6), mix @ turn[:6], turned)))
+    y = np.asarray(distribution.points((rng.normal(size=(200, size)), None)))
     u = np.linalg.solve(mix, y.T - 1)
     u[1] -= 30 * u[0] ** 2
     sigmas = np.ones_like(u)
     sigmas[2] = np.sqrt(1 + (size - 6) * (0.2 * u[0]) ** 2)
     expected = stats.norm.logpdf(u, scale=sigmas).sum(axis=0) - np.linalg.slogdet(mix)[1]
-    found = jax.jit(lambda y: law.log_density(y, ()))(y.T)
+    found = jax.jit(lambda y: distribution.log_density(y, ()))(y.T)
     np.testing.assert_allclose(found, expected, atol=1e-6 if size == 6 else 1e-3)
 
 

@@ -18,7 +18,7 @@ from geqoe_jax.backend.fence import fence
 from geqoe_jax.backend.tracing import any_in_batch
 from geqoe_jax.errors import Reason
 from geqoe_jax.forces.model import impulses, in_span
-from geqoe_jax.numerics.adaptive_loop import Verdict, select, sweep
+from geqoe_jax.numerics.adaptive_loop import StepResult, select, sweep
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.propagation.integrator.method import Method
 from geqoe_jax.propagation.integrator.step_control import Memory, Schedule, Trial, judge
@@ -49,12 +49,12 @@ def integrate(
 ) -> tuple[Any, Int[Array, " T *lanes"]]:
     """The state at each of the `times`, from y0 at t = 0, and the `Reason` for each that failed.
 
-    A lane with a `reason` at the start must still hold a harmless state. A failed output holds y0.
+    A lane with a `reason` at the start must still hold a placeholder state. A failed output holds y0.
     """
     if len(times) == 0:
         return jax.tree.map(lambda y: jnp.zeros((0, *y.shape), y.dtype), (y0, reason))
     run = _Run(system, method, y0, times)
-    return run.go(*opening(system, method, y0, reason, run.first_side))[1]
+    return run.go(*initial_carry(system, method, y0, reason, run.first_side))[1]
 
 
 def resume(
@@ -73,11 +73,15 @@ def resume(
     one. That marks the start of the last step, which may hold the next times too.
     """
     run = _Run(system, method, y0, times, horizon)
-    state, memory = select(first, opening(system, method, y0, reason, run.first_side), bookmark)
+    state, memory = select(
+        first, initial_carry(system, method, y0, reason, run.first_side), bookmark
+    )
     return run.go(state, memory._replace(cursor=jnp.zeros((), int)))
 
 
-def opening(system: AbstractSystem, method: Method, y0: Any, reason: Array, side: Array) -> tuple:
+def initial_carry(
+    system: AbstractSystem, method: Method, y0: Any, reason: Array, side: Array
+) -> tuple:
     """The state and the memory before the first step."""
     t0 = jnp.zeros(())
     term = diffrax.ODETerm(system.field(lambda t: t))
@@ -107,13 +111,13 @@ class _Run:
         reasons = jnp.where(late, last.reason[side], 0)
         reasons = jnp.where(self.timely[lanes], reasons, int(Reason.OUT_OF_SPAN))
 
-        def harmless(y: Array, y0: Array) -> Array:
+        def placeholder(y: Array, y0: Array) -> Array:
             ok = jnp.expand_dims(reasons == 0, range(1, 1 + y.ndim - reasons.ndim))
             return jnp.where(ok, y, lax.stop_gradient(y0)[None])
 
-        return bookmark, (jax.tree.map(harmless, ys, self.y0), reasons)
+        return bookmark, (jax.tree.map(placeholder, ys, self.y0), reasons)
 
-    def step(self, state: tuple, memory: Memory) -> tuple[tuple, Any, Verdict]:
+    def step(self, state: tuple, memory: Memory) -> tuple[tuple, Any, StepResult]:
         """Try one step."""
         method, sign = self.method, 1.0 - 2 * memory.side
         t0, y = select(memory.fresh, (jnp.zeros(()), self.y0), state[:2])

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from geqoe_jax.backend.fence import fence
 from geqoe_jax.errors import Reason
-from geqoe_jax.numerics.adaptive_loop import Verdict
+from geqoe_jax.numerics.adaptive_loop import StepResult
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.propagation.integrator.method import Method
 
@@ -92,7 +92,7 @@ class Trial(NamedTuple):
     """When each lane meets the surface, or infinity."""
 
 
-def judge(method: Method, schedule: Schedule, memory: Memory, trial: Trial) -> Verdict:
+def judge(method: Method, schedule: Schedule, memory: Memory, trial: Trial) -> StepResult:
     """What follows from a trial."""
     side, failed = memory.side, memory.reason[memory.side] != 0
     worst = jnp.max(trial.errors)
@@ -134,7 +134,7 @@ def judge(method: Method, schedule: Schedule, memory: Memory, trial: Trial) -> V
         reason=jnp.where(record, news[None], memory.reason),
         failed_at=jnp.where(record, when[None], memory.failed_at),
     )
-    return Verdict(accepted, memory.cursor, stop, after.cursor < len(schedule.order), after)
+    return StepResult(accepted, memory.cursor, stop, after.cursor < len(schedule.order), after)
 
 
 def _failures(method: Method, trial: Trial, accepted: Array, crawl: Array, steps: Array) -> Array:

@@ -13,11 +13,11 @@ Draws = tuple[Float[Array, "n D"], Int[Array, " n"]]
 """For each sample, D standard normal numbers and the index of a component."""
 
 
-class AbstractLaw(eqx.Module):
+class AbstractDistribution(eqx.Module):
     """A distribution of six elements, made from D standard normal numbers.
 
     The methods speak of one time. In a forecast each array has a leading axis of times, and holds
-    harmless values at those that have failed.
+    placeholder values at those that have failed.
     """
 
     @property
@@ -46,7 +46,7 @@ class AbstractLaw(eqx.Module):
         return jax.random.normal(key, (n, self.columns.shape[-1])), jnp.zeros(n, int)
 
     def even_draws(self, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """Draws that cover the law far more evenly than random ones. `n` is a power of two."""
+        """Draws that cover the distribution far more evenly than random ones. `n` is a power of two."""
         return even_normals(n, self.columns.shape[-1])[0], np.zeros(n, int)
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
 from geqoe_jax.backend.fence import fence
-from geqoe_jax.uncertainty.distributions.base import AbstractLaw, Draws, even_normals
+from geqoe_jax.uncertainty.distributions.base import AbstractDistribution, Draws, even_normals
 from geqoe_jax.uncertainty.distributions.splitting import split
 from geqoe_jax.uncertainty.distributions.wrapped_normal import (
     log_density,
@@ -18,7 +18,7 @@ from geqoe_jax.uncertainty.distributions.wrapped_normal import (
 _NEAR = 5.5  # Standard deviations. Further off, a component adds under 3e-7 of its peak.
 
 
-class Mixture(AbstractLaw):
+class Mixture(AbstractDistribution):
     """y = means[k] + roots[k] z. The components are those of `split`, along the first of z.
 
     One that has failed has no weight, and its draws are NaN.

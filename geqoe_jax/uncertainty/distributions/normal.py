@@ -3,11 +3,11 @@
 import jax
 from jaxtyping import Array, Float
 
-from geqoe_jax.uncertainty.distributions.base import AbstractLaw, Draws
+from geqoe_jax.uncertainty.distributions.base import AbstractDistribution, Draws
 from geqoe_jax.uncertainty.distributions.wrapped_normal import log_density, whitener
 
 
-class Normal(AbstractLaw):
+class Normal(AbstractDistribution):
     """y = mean + root z."""
 
     mean: Float[Array, "*T 6"]

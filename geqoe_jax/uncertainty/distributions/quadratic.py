@@ -16,7 +16,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from geqoe_jax.uncertainty.distributions.base import AbstractLaw, Draws
+from geqoe_jax.uncertainty.distributions.base import AbstractDistribution, Draws
 from geqoe_jax.uncertainty.distributions.wrapped_normal import unwrapped, whitener
 
 _MOST_ITERATIONS = 12
@@ -25,7 +25,7 @@ _FAR = 40.0  # Standard deviations, beyond which a density underflows.
 _NODES_AN_AXIS = {0: 1, 1: 7, 2: 5, 3: 3}
 
 
-class Quadratic(AbstractLaw):
+class Quadratic(AbstractDistribution):
     """y = origin + jacobian z + bend(z, z)."""
 
     origin: Float[Array, "*T 6"]

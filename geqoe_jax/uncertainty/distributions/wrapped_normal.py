@@ -68,10 +68,10 @@ def unwrapped(frame: Whitener, y: Float[Array, " 6"], angles: tuple) -> Float[Ar
     """`y`, with each angle on the turn that `whiten` takes."""
     z = jnp.stack(whiten(frame, y, angles))
     guess = (frame.mean + frame.root @ z)[np.argsort(_order(angles))]
-    return on_turn(y, guess, angles)
+    return unwrap_near(y, guess, angles)
 
 
-def on_turn(y: Float[Array, "... 6"], guess: Float[Array, "... 6"], angles: tuple) -> Array:
+def unwrap_near(y: Float[Array, "... 6"], guess: Float[Array, "... 6"], angles: tuple) -> Array:
     """`y`, with each angle moved by whole turns to within π of the `guess`."""
     is_angle = np.broadcast_to(np.isin(np.arange(6), angles), y.shape)
     turns = jax.lax.stop_gradient(jnp.round((guess - y) / math.tau))

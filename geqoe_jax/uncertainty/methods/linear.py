@@ -19,8 +19,8 @@ from geqoe_jax.propagation.orbit import propagate_quietly
 from geqoe_jax.propagation.results import Orbit
 from geqoe_jax.uncertainty.distributions.normal import Normal
 from geqoe_jax.uncertainty.forecast import Forecast, assemble
-from geqoe_jax.uncertainty.methods.request import Request, harmless
-from geqoe_jax.uncertainty.neighbours import counted
+from geqoe_jax.uncertainty.methods.request import Request, with_placeholders
+from geqoe_jax.uncertainty.neighbours import unwrap_longitude
 from geqoe_jax.uncertainty.prior import Prior
 
 
@@ -53,10 +53,12 @@ def _forecast(
 
     def at(t: Scalar, x: State, L: Scalar, Phi: Array) -> tuple[State, Array]:
         mean, jacobian = with_jacobian(chart(name).from_state, ready, t, x)
-        return counted(mean, L, name), jacobian @ Phi
+        return unwrap_longitude(mean, L, name), jacobian @ Phi
 
-    mean, transition = jax.vmap(at)(*harmless(model, orbit), Phi)
+    mean, transition = jax.vmap(at)(*with_placeholders(model, orbit), Phi)
     # Not from the root, which has no derivative where the covariance is singular.
     covariance = transition @ prior.covariance[None] @ transition.mT
-    law = Normal(mean, transition @ prior.root[None])
-    return assemble(model, orbit.times, name, law, mean, covariance, orbit.reason, prior.sound)
+    distribution = Normal(mean, transition @ prior.root[None])
+    return assemble(
+        model, orbit.times, name, distribution, mean, covariance, orbit.reason, prior.sound
+    )

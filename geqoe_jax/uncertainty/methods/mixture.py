@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from geqoe_jax.backend.compiled import compiled
-from geqoe_jax.backend.tracing import is_concrete
+from geqoe_jax.backend.tracing import is_concrete, stop_gradient
 from geqoe_jax.errors import GeqoeError, Reason, warn
 from geqoe_jax.forces.model import Model, prepared
 from geqoe_jax.numerics.cramer_von_mises import ALLOWANCE
@@ -14,17 +14,23 @@ from geqoe_jax.propagation.results import Cloud, Orbit
 from geqoe_jax.uncertainty.distributions.mixture import Mixture
 from geqoe_jax.uncertainty.distributions.splitting import split
 from geqoe_jax.uncertainty.forecast import Forecast, assemble
-from geqoe_jax.uncertainty.methods.request import Request, harmless
-from geqoe_jax.uncertainty.neighbours import counted, elements_of, in_step
+from geqoe_jax.uncertainty.methods.request import Request, with_placeholders
+from geqoe_jax.uncertainty.neighbours import elements_of, unwrap_angles, unwrap_longitude
 from geqoe_jax.uncertainty.nonlinearity import (
-    Bend,
+    QuadraticMap,
     Stencil,
-    bend_at,
     delays_to_anomalies,
     misfit,
+    quadratic_map,
     stencil,
 )
-from geqoe_jax.uncertainty.prior import Prior, alignment, frozen, linearised, or_stand_in, turned
+from geqoe_jax.uncertainty.prior import (
+    Prior,
+    alignment,
+    householder_align,
+    linearised,
+    or_placeholder,
+)
 
 _SAMPLES = 10_000  # The size of the cloud whose test the mixture is to pass,
 _MARGIN = 0.1  # and the share of the test's allowance that it may use.
@@ -36,7 +42,7 @@ _COUNTS = (1, 4, 8, 16, *(factor << power for power in range(4, 16) for factor i
 def mixture(request: Request) -> list[Forecast]:
     """The forecast in each element set. Each set bends in its own way, and gets its own split."""
     model, prior, orbit = request.model, request.prior, request.nominal()
-    held = frozen((model, prior, orbit))
+    held = stop_gradient((model, prior, orbit))
     probes, start = _probes(*held)
     if request.components is None and not is_concrete(probes, start):
         raise GeqoeError(
@@ -75,21 +81,21 @@ def _probes(model: Model, prior: Prior, orbit: Orbit) -> tuple[Array, Stencil]:
 @compiled
 def _bend(
     model: Model, prior: Prior, start: Stencil, survey: Cloud, name: str
-) -> tuple[Bend, Float[Array, " D"]]:
+) -> tuple[QuadraticMap, Float[Array, " D"]]:
     """The map at the probes, with the direction that bends most as its first axis; and that
     direction, in the axes of the prior's root."""
     ready = prepared(model)
     J, B, ok = jax.lax.map(
-        lambda row: bend_at(ready, start, *row, name),  # pyright: ignore[reportCallIssue]
+        lambda row: quadratic_map(ready, start, *row, name),  # pyright: ignore[reportCallIssue]
         (survey.times, survey.states),  # pyright: ignore[reportCallIssue]
     )
     direction = jnp.linalg.eigh(jnp.einsum("tijk,tilk->jl", B, B))[1][:, -1]
-    axes = turned(jnp.eye(len(direction)), direction)
-    bend = Bend(J @ axes[None], jnp.einsum("tiab,aj,bk->tijk", B, axes, axes), ok)
+    axes = householder_align(jnp.eye(len(direction)), direction)
+    bend = QuadraticMap(J @ axes[None], jnp.einsum("tiab,aj,bk->tijk", B, axes, axes), ok)
     return bend, alignment(model, prior) @ direction
 
 
-def _enough(bend: Bend, probes: Array, most: int, name: str) -> int:
+def _enough(bend: QuadraticMap, probes: Array, most: int, name: str) -> int:
     """The fewest components, up to `most`, that are each narrow enough to stay Gaussian."""
     J, B, probes = np.asarray(bend.J), np.asarray(bend.B), np.asarray(probes)  # pyright: ignore
 
@@ -119,7 +125,7 @@ def _components(
 ) -> tuple[Float[Array, "K 6"], Float[Array, "K P"], Float[Array, "K D D"]]:
     """Each component's Cartesian state and parameters, and the root of their joint covariance."""
     _, means, sigma = split(count)
-    root = turned(prior.root, direction)
+    root = householder_align(prior.root, direction)
     return linearised(model, prior, jnp.outer(means, root[:, 0]), root.at[:, 0].multiply(sigma))
 
 
@@ -133,7 +139,7 @@ def _forecast(
     def at(row: tuple) -> tuple:
         # The mean's own orbit goes in front: the components' turns are counted from it.
         (t, x, L), states, Phi, ok = row
-        states = or_stand_in(model, jnp.concatenate([x[None], states]))
+        states = or_placeholder(model, jnp.concatenate([x[None], states]))
         Phi = jnp.where(ok[:, None, None], Phi, 0.0)
         moved = jnp.pad(
             jnp.sum(Phi[..., None] * columns[:, None], axis=2), ((1, 0), (0, 0), (0, 0))
@@ -143,7 +149,9 @@ def _forecast(
             return jax.jvp(lambda x: elements_of(ready, t, x, name), [states], [column], True)
 
         y, roots, reason = jax.vmap(along, 2, (None, 2, None))(moved)
-        means = in_step(ready, t, starts, states, y.at[0].set(counted(y[0], L, name)), name)[1:]
+        means = unwrap_angles(
+            ready, t, starts, states, y.at[0].set(unwrap_longitude(y[0], L, name)), name
+        )[1:]
         ok = ok & (reason[1:] == 0)
         left = jnp.sum(shares * ok)
         weights = jnp.where(ok, shares / jnp.where(left > 0, left, 1.0), 0.0)
@@ -153,11 +161,11 @@ def _forecast(
         roots = jnp.where(ok[:, None, None], roots[1:], jnp.eye(*roots.shape[1:])[None])
         return Mixture(weights, means, roots), mean, covariance, left
 
-    rows = harmless(model, orbit), parts.states, parts.cartesian_stm, parts.ok
-    law, mean, covariance, left = jax.lax.map(at, rows)
+    rows = with_placeholders(model, orbit), parts.states, parts.cartesian_stm, parts.ok
+    distribution, mean, covariance, left = jax.lax.map(at, rows)
     cause = jnp.maximum(parts.reason.max(axis=1), int(Reason.NOT_FINITE))
     reason = jnp.where(orbit.ok & (left == 0), cause, orbit.reason)
-    return assemble(model, orbit.times, name, law, mean, covariance, reason, prior.sound)
+    return assemble(model, orbit.times, name, distribution, mean, covariance, reason, prior.sound)
 
 
 def _warn_of_losses(forecast: Forecast, parts: Cloud, count: int) -> None:

@@ -11,7 +11,7 @@ from geqoe_jax.propagation.integrator.method import MAX_STEPS, as_method
 from geqoe_jax.propagation.orbit import propagate_quietly
 from geqoe_jax.propagation.results import Cloud, Orbit
 from geqoe_jax.solvers.multistep import Multistep
-from geqoe_jax.uncertainty.prior import Prior, or_stand_in
+from geqoe_jax.uncertainty.prior import Prior, or_placeholder
 
 
 class Request(NamedTuple):
@@ -36,7 +36,7 @@ class Request(NamedTuple):
         return cloud.run(job, states, values)
 
 
-def harmless(model: Model, orbit: Orbit) -> tuple[Array, Array, Array]:
-    """The times, states and continuous 𝓛 of an orbit, with stand-ins where it has failed."""
+def with_placeholders(model: Model, orbit: Orbit) -> tuple[Array, Array, Array]:
+    """The times, states and continuous 𝓛 of an orbit, with placeholders where it has failed."""
     times, L = (jnp.where(orbit.ok, part, 0.0) for part in (orbit.times, orbit.elements[:, 3]))
-    return times, or_stand_in(model, orbit.states), L
+    return times, or_placeholder(model, orbit.states), L

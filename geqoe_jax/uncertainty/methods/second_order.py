@@ -14,8 +14,8 @@ from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.propagation.results import Orbit
 from geqoe_jax.uncertainty.distributions.quadratic import Quadratic
 from geqoe_jax.uncertainty.forecast import Forecast, assemble
-from geqoe_jax.uncertainty.methods.request import Request, harmless
-from geqoe_jax.uncertainty.neighbours import counted
+from geqoe_jax.uncertainty.methods.request import Request, with_placeholders
+from geqoe_jax.uncertainty.neighbours import unwrap_longitude
 from geqoe_jax.uncertainty.prior import Prior, linearised
 
 
@@ -56,12 +56,14 @@ def _forecast(model: Model, prior: Prior, orbit: Orbit, found: tuple, name: str)
             return chart(name).from_state(ready, t, x + (J + B @ z) @ z)
 
         origin, jacobian, bend = _expansion(elements, J.shape[1])
-        return Quadratic(counted(origin, L, name), jacobian, bend)
+        return Quadratic(unwrap_longitude(origin, L, name), jacobian, bend)
 
-    law = jax.lax.map(lambda row: at(*row), (*harmless(model, orbit), J, B))
-    mean, root = jax.vmap(Quadratic.moments)(law)
+    distribution = jax.lax.map(lambda row: at(*row), (*with_placeholders(model, orbit), J, B))
+    mean, root = jax.vmap(Quadratic.moments)(distribution)
     reason = jnp.where(orbit.ok, reason, orbit.reason)
-    return assemble(model, orbit.times, name, law, mean, root @ root.mT, reason, prior.sound)
+    return assemble(
+        model, orbit.times, name, distribution, mean, root @ root.mT, reason, prior.sound
+    )
 
 
 def _expansion(function: Callable[[Array], Array], size: int) -> tuple[Array, Array, Array]:

@@ -17,8 +17,8 @@ from geqoe_jax.forces.model import Model, prepared
 from geqoe_jax.propagation.results import Cloud, Orbit
 from geqoe_jax.uncertainty.distributions.normal import Normal
 from geqoe_jax.uncertainty.forecast import Forecast, assemble
-from geqoe_jax.uncertainty.methods.request import Request, harmless
-from geqoe_jax.uncertainty.neighbours import counted, elements_of, in_step
+from geqoe_jax.uncertainty.methods.request import Request, with_placeholders
+from geqoe_jax.uncertainty.neighbours import elements_of, unwrap_angles, unwrap_longitude
 from geqoe_jax.uncertainty.prior import Prior, alignment, points
 
 _SPREAD = math.sqrt(3)
@@ -48,14 +48,16 @@ def _forecast(
     def at(row: tuple) -> tuple[Normal, Array]:
         (t, _, L), states = row
         y, reason = elements_of(ready, t, states, name)
-        y = in_step(ready, t, starts, states, y, name)
+        y = unwrap_angles(ready, t, starts, states, y, name)
         ahead, behind = jnp.split(y[1:] - y[:1], 2)
         slopes, bends = (ahead - behind) / (2 * _SPREAD), (ahead + behind) / (2 * _SPREAD**2)
         root = jnp.concatenate([slopes, math.sqrt(2) * bends]).T
-        return Normal(counted(y[0], L, name) + bends.sum(axis=0), root), reason.max()
+        return Normal(unwrap_longitude(y[0], L, name) + bends.sum(axis=0), root), reason.max()
 
-    law, reason = jax.lax.map(at, (harmless(model, orbit), carried.states))
+    distribution, reason = jax.lax.map(at, (with_placeholders(model, orbit), carried.states))
     for earlier in carried.reason.max(axis=1), orbit.reason:
         reason = jnp.where(earlier != 0, earlier, reason)
-    covariance = law.root @ law.root.mT
-    return assemble(model, orbit.times, name, law, law.mean, covariance, reason, prior.sound)
+    covariance = distribution.root @ distribution.root.mT
+    return assemble(
+        model, orbit.times, name, distribution, distribution.mean, covariance, reason, prior.sound
+    )
