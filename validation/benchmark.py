@@ -130,7 +130,7 @@ def floor(row: Row, model: gq.Model, states: np.ndarray, t: float) -> tuple[floa
         else:
             method = as_method(Multistep, None, cloud.TOLERANCE, None, MAX_STEPS)
             job, chunks = (
-                cloud.Job(model, method, times, Varied(), row.stm),
+                cloud.Job(model, method, np.zeros(()), times, Varied(), row.stm),
                 sort_into_chunks(model, states, row.stm),
             )
             dealt = chunks.deal(states)

@@ -151,6 +151,11 @@ def in_span(span: Float[Array, " 2"], times: Array) -> Bool[Array, "..."]:
     return (times >= span[0] - slack) & (times <= span[1] + slack) & (abs(times) < math.inf)
 
 
+def within_span(model: Model, t: Scalar) -> Scalar:
+    """`t`, or the epoch as a placeholder if `t` is outside the model's span."""
+    return jnp.where(in_span(model.span, t), t, 0.0)
+
+
 def as_times(model: Model, times: Any, name: str = "times", shape: tuple | None = None) -> Array:
     """Seconds from the model's epoch. Known times must be finite and within its span."""
     if not isinstance(model, Model):

@@ -15,7 +15,7 @@ from geqoe_jax.backend.parallel import spread
 from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.elements.convert import placeholder_state
 from geqoe_jax.errors import GeqoeError, Reason
-from geqoe_jax.forces.model import Model
+from geqoe_jax.forces.model import Model, as_times, within_span
 from geqoe_jax.forces.varied import Varied
 from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.numerics.progress import progress_bar
@@ -40,6 +40,7 @@ class Job(NamedTuple):
 
     model: Model
     method: Method
+    t0: Scalar
     times: Float[Array, " T"]
     varied: Varied
     stm: bool
@@ -51,6 +52,7 @@ def propagate_cloud(
     times: Any,
     stm: bool = False,
     *,
+    t0: ArrayLike = 0.0,
     parameters: tuple[Callable[[Model], Any], Any] | None = None,
     tolerance: ArrayLike = TOLERANCE,
     solver: diffrax.AbstractSolver | None = None,
@@ -59,7 +61,7 @@ def propagate_cloud(
     mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Cloud:
-    """Propagate N states, at t = 0, to the `times`. They may be alike or not.
+    """Propagate N states, at `t0`, to the `times`. They may be alike or not.
 
     It works under `jit` and `vmap`, and has derivatives in both modes. Called outside them, it
     uses every core.
@@ -69,13 +71,14 @@ def propagate_cloud(
         samples: (N, 6) inertial positions and velocities, in km and km/s.
         times: (T,) seconds from the epoch: of either sign, in any order, repeats allowed.
         stm: also integrate each sample's Cartesian transition matrix.
+        t0: the time of all the samples. See `propagate`.
         parameters: (where, values), to give each sample its own values of some numbers of the
             model. where(model) picks leaves, as in `equinox.tree_at`, and `values` has shape
             (N, P), where P is their total size. With `stm`, the matrices gain a column for each.
         tolerance: the relative error allowed in a step.
         solver: any diffrax solver. The default is a block multistep method of order 10.
         step: a fixed step in seconds, in place of error control.
-        max_steps: the most steps on each side of the epoch.
+        max_steps: the most steps on each side of `t0`.
         mesh: devices to share the samples among. Every process gets the whole result.
         progress: whether to show a bar. By default, only for long work in a terminal or notebook.
 
@@ -87,16 +90,16 @@ def propagate_cloud(
         StateError: if no sample is a bound orbit.
         SpanError: if a time is outside the model's span.
     """
-    times = as_output_times(model, times)
-    samples = as_samples(model, samples)
+    t0, times = as_times(model, t0, "t0", ()), as_output_times(model, times)
+    samples = as_samples(model, t0, samples)
     varied, values = as_parameters(model, parameters, len(samples))
     method = as_method(Multistep, solver, tolerance, step, max_steps)
-    cloud = run(Job(model, method, times, varied, bool(stm)), samples, values, mesh, progress)
+    cloud = run(Job(model, method, t0, times, varied, bool(stm)), samples, values, mesh, progress)
     warn_of_failures(cloud)
     return cloud
 
 
-def as_samples(model: Model, samples: Any, name: str = "samples") -> Float[Array, "N 6"]:
+def as_samples(model: Model, t0: Any, samples: Any, name: str = "samples") -> Float[Array, "N 6"]:
     """The initial states. Some may be bad, but not all."""
     samples = as_floats(samples, name, ("N", 6), precious=True)
     if len(samples) == 0:
@@ -105,7 +108,7 @@ def as_samples(model: Model, samples: Any, name: str = "samples") -> Float[Array
         with np.errstate(all="ignore"):
             r, v = (np.linalg.norm(part, axis=1) for part in np.split(samples, 2, axis=1))
             if not np.any((r * v * v < 2 * float(model.mu)) & (r > float(model.radius))):
-                check_start(model, samples[0])
+                check_start(model, samples[0], t0)
     return samples
 
 
@@ -133,31 +136,31 @@ def run(
     with progress_bar("Propagating", len(dealt[0]), progress if on_host() else False) as advance:
         results = spread(_whole, job, dealt, mesh, advance)
     states, stm, reason = jax.tree.map(chunks.collect, results)
-    return Cloud(jnp.asarray(job.times), states, stm, None, reason)
+    return Cloud(jnp.asarray(job.times), states, stm, None, reason, jnp.asarray(job.t0))
 
 
 def stream(
     job: Job, samples: Float[Array, "N 6"], values: Float[Array, "N P"], mesh: Mesh | None = None
 ) -> tuple[Chunks, Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
-    """The same cloud a few times at once, outwards from the epoch, in bounded memory.
+    """The same cloud a few times at once, outwards from the start, in bounded memory.
 
     Each window is (indices of the times, states of shape (chunks, times, 6, n), reasons of shape
     (chunks, times, n)). The arrays are reused: finish with one window before taking the next.
     """
     chunks = sort_into_chunks(job.model, samples, False)
-    times = np.asarray(job.times)
+    t0, times = float(job.t0), np.asarray(job.times)
     size, group = _WINDOW if len(samples) < _MANY else _WINDOW_IF_MANY
 
     def windows() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        order = np.argsort(np.abs(times), kind="stable")
-        for side in order[times[order] >= 0], order[times[order] < 0]:
+        order = np.argsort(np.abs(times - t0), kind="stable")
+        for sign, side in (1, order[times[order] >= t0]), (-1, order[times[order] < t0]):
             dealt, results = (chunks.deal(samples), chunks.deal(values)), None
             for first in range(0, len(side), size):
                 indices = side[first : first + size]
                 window = job._replace(
                     times=times[np.pad(indices, (0, size - len(indices)), "edge")]
                 )
-                shared = window, np.asarray(abs(times[side[-1]])), np.asarray(first == 0)
+                shared = window, np.asarray(sign * times[side[-1]]), np.asarray(first == 0)
                 bookmark = _blank_bookmark(shared, dealt) if results is None else results[0]
                 inputs = *dealt, bookmark
                 results = spread(_window, shared, inputs, mesh, into=results, group=group)
@@ -178,8 +181,8 @@ def _enter(
     )
     lanes = CloudSystem(model, job.varied, values, job.stm, wide)
 
-    r, v = split(jax.lax.stop_gradient(x))
-    own = jax.vmap(lambda r, p: job.varied.apply(model, p).potential(0.0, r.array()), (0, 1))
+    t0, (r, v) = within_span(model, job.t0), split(jax.lax.stop_gradient(x))
+    own = jax.vmap(lambda r, p: job.varied.apply(model, p).potential(t0, r.array()), (0, 1))
     unbound = v @ v / 2 - model.mu / r.norm() + own(r, jax.lax.stop_gradient(values)) >= 0
     reason = jnp.select(
         [~finite, r.norm() <= model.radius, unbound],
@@ -194,7 +197,7 @@ def _enter(
 
 def _whole(job: Job, chunk: tuple[Array, Array]) -> tuple[Array, Array | None, Int[Array, "T n"]]:
     lanes, y0, reason = _enter(job, *chunk)
-    ys, reason = integrate(lanes, job.method, y0, reason, job.times)
+    ys, reason = integrate(lanes, job.method, job.t0, y0, reason, job.times)
     ys = jax.tree.map(lambda y: nan_unless(reason == 0, jnp.moveaxis(y, -1, 1)), ys)
     return (*ys, reason) if job.stm else (ys, None, reason)
 
@@ -203,7 +206,7 @@ def _window(shared: tuple[Job, Scalar, Array], chunk: tuple[Array, Array, Any]) 
     job, horizon, first = shared
     lanes, y0, reason = _enter(job, *chunk[:2])
     bookmark, (ys, reason) = resume(
-        lanes, job.method, y0, reason, job.times, horizon, first, chunk[2]
+        lanes, job.method, job.t0, y0, reason, job.times, horizon, first, chunk[2]
     )
     return bookmark, (ys, reason.astype(jnp.int8))
 

@@ -15,7 +15,7 @@ from geqoe_jax.elements.charts import CHARTS, with_jacobian
 from geqoe_jax.elements.convert import safe_from_state, state_error, to_geqoe
 from geqoe_jax.elements.geqoe import State, semi_major_axis
 from geqoe_jax.errors import Reason, unknown_name
-from geqoe_jax.forces.model import Model, as_times, prepared
+from geqoe_jax.forces.model import Model, as_times, prepared, within_span
 from geqoe_jax.motion.analytic.jacobian import element_jacobian
 from geqoe_jax.motion.equations import element_rates
 from geqoe_jax.numerics.angles import wrap
@@ -39,6 +39,7 @@ def propagate(
     times: Any,
     stm: bool = False,
     *,
+    t0: ArrayLike = 0.0,
     tolerance: ArrayLike = TOLERANCE,
     solver: diffrax.AbstractSolver | None = None,
     step: ArrayLike | None = None,
@@ -46,22 +47,24 @@ def propagate(
     jacobian: str = "autodiff",
     max_steps: int = MAX_STEPS,
 ) -> Orbit:
-    """Propagate the state `x0`, at t = 0, to the `times`.
+    """Propagate the state `x0`, at `t0`, to the `times`.
 
-    Every JAX transformation works on it, in any nesting, with respect to `x0`, `times` and every
-    number in the model.
+    Every JAX transformation works on it, in any nesting, with respect to `x0`, `t0`, `times` and
+    every number in the model.
 
     Args:
         model: the forces.
         x0: (6,) inertial position and velocity, in km and km/s.
         times: (T,) seconds from the epoch: of either sign, in any order, repeats allowed.
         stm: also integrate the variational equations, under the same error control.
+        t0: the time of `x0`, in seconds from the epoch. An impulse at that very time is already
+            in `x0`, as it is in every state returned, unless `t0` is zero.
         tolerance: the relative error allowed in a step.
         solver: any diffrax solver. The default is Picard-Chebyshev iteration.
         step: a fixed step in seconds, in place of error control. The paper's is `RK4()` at 60.
         equations: "geqoe", the paper's, or "cartesian", Newton's.
         jacobian: how the GEqOE equations get ∂f/∂y: by "autodiff", or the paper's "analytic".
-        max_steps: the most steps on each side of the epoch.
+        max_steps: the most steps on each side of `t0`.
 
     Returns:
         The orbit. From a failure on the way, such as an impact, `ok` is false and the values are
@@ -72,7 +75,7 @@ def propagate(
         SpanError: if a time is outside the model's span. Under `jit` or `vmap`, both are
             failures instead.
     """
-    options = tolerance, solver, step, equations, jacobian, max_steps
+    options = t0, tolerance, solver, step, equations, jacobian, max_steps
     orbit = propagate_quietly(model, x0, times, stm, *options)
     warn_of_failures(orbit)
     return orbit
@@ -83,6 +86,7 @@ def propagate_quietly(
     x0: Any,
     times: Any,
     stm: bool,
+    t0: ArrayLike = 0.0,
     tolerance: ArrayLike = TOLERANCE,
     solver: diffrax.AbstractSolver | None = None,
     step: ArrayLike | None = None,
@@ -95,11 +99,11 @@ def propagate_quietly(
         raise unknown_name("equations", equations, _EQUATIONS)
     if jacobian not in _JACOBIANS:
         raise unknown_name("Jacobian", jacobian, _JACOBIANS)
-    times = as_output_times(model, times)
+    t0, times = as_times(model, t0, "t0", ()), as_output_times(model, times)
     x0 = as_floats(x0, "x0", (6,), precious=True)
     method = as_method(Picard, solver, tolerance, step, max_steps)
-    check_start(model, x0)
-    orbit, start = _propagate(model, x0, times, method, bool(stm), equations, jacobian)
+    check_start(model, x0, t0)
+    orbit, start = _propagate(model, t0, x0, times, method, bool(stm), equations, jacobian)
     if is_concrete(start) and int(start):
         raise state_error(model, start, x0)
     return orbit
@@ -111,26 +115,33 @@ def as_output_times(model: Model, times: Any) -> Float[Array, " T"]:
     return as_floats(times.reshape(1) if times.ndim == 0 else times, "times", ("T",))
 
 
-def check_start(model: Model, x0: State) -> None:
+def check_start(model: Model, x0: State, t0: ArrayLike = 0.0) -> None:
     """Raise for a known state that is plainly bad, before anything long is compiled."""
-    if not is_concrete(x0, model.mu, model.radius):
+    if not is_concrete(t0, x0, model.mu, model.radius):
         return
     x = np.asarray(x0)
     r, v, H = np.linalg.norm(x[:3]), np.linalg.norm(x[3:]), np.cross(x[:3], x[3:])
     if not (r * v * v < 2 * float(model.mu) and H[2] > -0.999999 * np.linalg.norm(H)):
-        to_geqoe(model, 0.0, x)
+        to_geqoe(model, t0, x)
     if r < float(model.radius):
         raise state_error(model, int(Reason.IMPACT), x)
 
 
 @compiled
 def _propagate(
-    model: Model, x0: State, times: Array, method: Method, stm: bool, equations: str, jacobian: str
+    model: Model,
+    t0: Scalar,
+    x0: State,
+    times: Array,
+    method: Method,
+    stm: bool,
+    equations: str,
+    jacobian: str,
 ) -> tuple[Orbit, Array]:
-    model, geqoe, zero = prepared(model), CHARTS["geqoe"], jnp.zeros(())
+    model, geqoe = prepared(model), CHARTS["geqoe"]
 
     def enter(x: State) -> tuple:
-        y, rest = safe_from_state(model, zero, x, "geqoe")
+        y, rest = safe_from_state(model, within_span(model, t0), x, "geqoe")
         return y, (y, *rest)
 
     to_elements, (y0, x0, start) = (jax.jacfwd(enter, has_aux=True) if stm else enter)(x0)
@@ -145,7 +156,7 @@ def _propagate(
         a = semi_major_axis(lax.stop_gradient(model.mu), nu)
         system = CartesianSystem(model, jnp.stack([a] * 3 + [a * nu] * 3 + [1.0]), stm)
         initial = jnp.append(x0, lax.stop_gradient(y0[3]))
-    solution, reason = integrate(system, method, system.start(initial), start, times)
+    solution, reason = integrate(system, method, t0, system.start(initial), start, times)
 
     def finish(t: Scalar, solution: Any) -> tuple:
         values, Phi = system.unscaled(solution)
@@ -166,4 +177,4 @@ def _propagate(
     finite = jnp.all(jnp.isfinite(results[0] + results[1]), axis=1)
     reason = jnp.where((reason == 0) & ~finite, int(Reason.NOT_FINITE), reason)
     states, elements, Phi, cartesian_Phi = (nan_unless(reason == 0, x) for x in results)
-    return Orbit(times, states, elements, Phi, cartesian_Phi, reason), start
+    return Orbit(times, states, elements, Phi, cartesian_Phi, reason, t0), start

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.errors import Reason, warn
@@ -16,6 +16,7 @@ class AbstractResult(eqx.Module):
 
     times: eqx.AbstractVar[Float[Array, " T"]]
     reason: eqx.AbstractVar[Int[Array, " T *N"]]
+    t0: eqx.AbstractVar[ArrayLike]
 
     @property
     def ok(self) -> Bool[Array, " T *N"]:
@@ -28,7 +29,7 @@ class AbstractResult(eqx.Module):
         lines = []
         for code in np.unique(reasons[reasons != 0]):
             failed = reasons == code
-            first = min(np.asarray(self.times)[failed.any(axis=1)], key=abs)
+            first = min(np.asarray(self.times)[failed.any(axis=1)], key=lambda t: abs(t - self.t0))
             who = f"{failed.any(axis=0).sum()} of {reasons.shape[1]} orbits"
             who = who if self.reason.ndim > 1 else "The orbit"
             lines.append(f"{who} failed by t = {first:.9g} s. {Reason(code).message}")
@@ -50,9 +51,10 @@ class Orbit(AbstractResult):
         times: (T,) seconds from the epoch, as they were asked for.
         states: (T, 6) position and velocity, in km and km/s.
         elements: (T, 6) GEqOE. 𝓛 is continuous, never wrapped.
-        stm: (T, 6, 6) the transition matrix ∂y(t)/∂y(0) of the GEqOE, or None.
-        cartesian_stm: (T, 6, 6) ∂x(t)/∂x(0), or None.
+        stm: (T, 6, 6) the transition matrix ∂y(t)/∂y(t0) of the GEqOE, or None.
+        cartesian_stm: (T, 6, 6) ∂x(t)/∂x(t0), or None.
         reason: (T,) a `Reason` for each time: zero where `ok`.
+        t0: the time of the start.
     """
 
     times: Float[Array, " T"]
@@ -61,6 +63,7 @@ class Orbit(AbstractResult):
     stm: Float[Array, "T 6 6"] | None
     cartesian_stm: Float[Array, "T 6 6"] | None
     reason: Int[Array, " T"]
+    t0: ArrayLike = 0.0
 
     def __repr__(self) -> str:
         return self._summary("Orbit" if self.stm is None else "Orbit with its transition matrix")
@@ -72,9 +75,10 @@ class Cloud(AbstractResult):
     Attributes:
         times: (T,) seconds from the epoch, as they were asked for.
         states: (T, N, 6) positions and velocities, in km and km/s.
-        cartesian_stm: (T, N, 6, 6) ∂x(t)/∂x(0) of each orbit, or None.
+        cartesian_stm: (T, N, 6, 6) ∂x(t)/∂x(t0) of each orbit, or None.
         covariances: (T, N, 6, 6) Cartesian covariances of a catalogue, or None.
         reason: (T, N) a `Reason` for each time and orbit: zero where `ok`.
+        t0: the time of the start.
     """
 
     times: Float[Array, " T"]
@@ -82,6 +86,7 @@ class Cloud(AbstractResult):
     cartesian_stm: Float[Array, "T N 6 6"] | None
     covariances: Float[Array, "T N 6 6"] | None
     reason: Int[Array, "T N"]
+    t0: ArrayLike = 0.0
 
     def __repr__(self) -> str:
         return self._summary(f"Cloud of {np.shape(self.reason)[-1:]} orbits".translate(_NO_TUPLE))
@@ -99,5 +104,5 @@ def nan_unless(ok: Array, values: Any) -> Any:
 
 def warn_of_failures(result: AbstractResult) -> None:
     """A known result never holds a NaN in silence."""
-    if is_concrete(result.reason, result.times) and np.any(np.asarray(result.reason)):
+    if is_concrete(result.reason, result.times, result.t0) and np.any(np.asarray(result.reason)):
         warn(result.explain())

@@ -77,7 +77,7 @@ def estimate_horizon(
 
     def search(distances: np.ndarray) -> tuple[float, np.ndarray]:
         """The first failure among these increasing times, and the mean's elements before it."""
-        job = cloud.Job(model, method, sign * distances, prior.varied, False)  # pyright: ignore[reportArgumentType]
+        job = cloud.Job(model, method, prior.t0, sign * distances, prior.varied, False)  # pyright: ignore[reportArgumentType]
         chunks, windows = cloud.stream(job, start.states, start.values)
         track = [np.zeros((0, 6))]
         for indices, states, reasons in windows:

@@ -92,7 +92,7 @@ def realism(
     centre = ("cloud" if paper else "prediction") if centre is None else centre
     recentred = _recentred(centre, method in ("linear", "unscented"))
     stepping = as_method(Multistep, None, tolerance, None, MAX_STEPS)
-    job = cloud.Job(model, stepping, request.times, prior.varied, False)
+    job = cloud.Job(model, stepping, prior.t0, request.times, prior.varied, False)
 
     with progress_bar("Testing realism", len(times), progress) as advance:
         forecasts = METHODS[method](request._replace(elements=names))

@@ -146,7 +146,7 @@ def _scores(
     draws: Draws,
     name: str,
 ) -> tuple[Array, Array]:
-    """The scores of the picked samples, and of the distribution's own draws: NaN for any that has failed."""
+    """The scores of the picked samples, and of the distribution's draws, NaN if they failed."""
     own = fence(distribution.points(draws))
     both = jnp.concatenate([y.swapaxes(1, 2).reshape(-1, 6)[picks], own])
     scores = distribution.scores(

@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.forces.model import Model
@@ -15,9 +15,9 @@ from geqoe_jax.uncertainty.gaussian import as_covariance
 
 
 def propagate_catalogue(
-    model: Model, states: Any, covariances: Any, times: Any, **options: Any
+    model: Model, states: Any, covariances: Any, times: Any, *, t0: ArrayLike = 0.0, **options: Any
 ) -> Cloud:
-    """Propagate N orbits, at t = 0, and the covariance of each, linearly, to the `times`.
+    """Propagate N orbits, at `t0`, and the covariance of each, linearly, to the `times`.
 
     Orbits that need like steps are integrated together, so a low or eccentric one does not set the
     step for the rest.
@@ -27,6 +27,7 @@ def propagate_catalogue(
         states: (N, 6) inertial positions and velocities, in km and km/s.
         covariances: (N, 6, 6) Cartesian, or one (6, 6) for all.
         times: (T,) seconds from the epoch.
+        t0: the time of all the states. See `propagate`.
         options: the keyword options of `propagate_cloud`, such as `parameters` and `mesh`.
 
     Returns:
@@ -35,10 +36,10 @@ def propagate_catalogue(
     Raises:
         CovarianceError: if a known covariance is not one.
     """
-    states = as_samples(model, states, "states")
+    states = as_samples(model, t0, states, "states")
     shape = (6, 6) if as_floats(covariances, "covariances").ndim == 2 else (len(states), 6, 6)
     covariances = as_covariance(covariances, shape)
-    cloud = propagate_cloud(model, states, times, stm=True, **options)
+    cloud = propagate_cloud(model, states, times, stm=True, t0=t0, **options)
     mapped = _carry(cloud.cartesian_stm, covariances, cloud.ok)
     return eqx.tree_at(lambda c: c.covariances, cloud, mapped, is_leaf=lambda x: x is None)
 

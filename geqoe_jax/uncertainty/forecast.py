@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.backend.tracing import is_concrete
@@ -15,10 +15,12 @@ from geqoe_jax.elements.convert import safe_from_state, safe_to_state
 from geqoe_jax.errors import CovarianceError, GeqoeError, Reason, warn
 from geqoe_jax.forces.model import Model, prepared
 from geqoe_jax.numerics.inputs import as_count, as_floats
+from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.propagation.results import AbstractResult, nan_unless
 from geqoe_jax.uncertainty.distributions.base import AbstractDistribution
 from geqoe_jax.uncertainty.distributions.mixture import Mixture
 from geqoe_jax.uncertainty.gaussian import as_key
+from geqoe_jax.uncertainty.prior import Prior
 
 
 class Forecast(AbstractResult):
@@ -33,6 +35,7 @@ class Forecast(AbstractResult):
         mean: (T, 6) in that set.
         covariance: (T, 6, 6) in that set.
         reason: (T,) a `Reason` for each time: zero where `ok`.
+        t0: the time of the start.
     """
 
     model: Model
@@ -42,6 +45,7 @@ class Forecast(AbstractResult):
     covariance: Float[Array, "T 6 6"]
     distribution: AbstractDistribution
     reason: Int[Array, " T"]
+    t0: Scalar
 
     @property
     def components(self) -> int:
@@ -87,15 +91,15 @@ def assemble(
     mean: Float[Array, "T 6"],
     covariance: Float[Array, "T 6 6"],
     reason: Int[Array, " T"],
-    sound: Bool[Array, ""],
+    prior: Prior,
 ) -> Forecast:
-    """The forecast, failed wherever there is a `reason`, and throughout if it was not `sound`."""
-    sound &= jnp.all(jnp.isfinite(covariance + mean[..., None]), axis=(1, 2))
+    """The forecast, failed wherever there is a `reason`, and throughout if the prior is unsound."""
+    sound = prior.sound & jnp.all(jnp.isfinite(covariance + mean[..., None]), axis=(1, 2))
     reason = jnp.where((reason == 0) & ~sound, int(Reason.NOT_FINITE), reason)
     ok = reason == 0
     moments = nan_unless(ok, mean), nan_unless(ok, (covariance + covariance.mT) / 2)
     distribution = jax.tree.map(lambda x: _frozen_unless(ok, x), distribution)
-    return Forecast(model, times, elements, *moments, distribution, reason)  # pyright: ignore[reportArgumentType]
+    return Forecast(model, times, elements, *moments, distribution, reason, prior.t0)  # pyright: ignore[reportArgumentType]
 
 
 def as_states(forecast: Forecast, states: Any) -> Float[Array, "*T n 6"]:

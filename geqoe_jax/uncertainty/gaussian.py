@@ -26,7 +26,7 @@ _ROUNDING = 1e-9
 
 
 class Gaussian(eqx.Module):
-    """The uncertainty of an orbit at t = 0: a mean and a covariance, in a named element set.
+    """The uncertainty of an orbit at its start: a mean and a covariance, in a named element set.
 
     Args:
         mean: (6,) in the units of the set: km and km/s for "cartesian".
@@ -106,14 +106,16 @@ class Gaussian(eqx.Module):
         """`n` draws, in the distribution's own element set. `convert` makes them Cartesian."""
         return _sample(self.mean, self.covariance, as_key(key), as_count(n, "n"))
 
-    def draw(self, model: Model, key: PRNGKeyArray, n: int) -> tuple[Float[Array, "n 6"], Any]:
+    def draw(
+        self, model: Model, key: PRNGKeyArray, n: int, *, t0: Any = 0.0
+    ) -> tuple[Float[Array, "n 6"], Any]:
         """The draws of `sample` as `propagate_cloud` takes them: its samples and its parameters.
 
         The samples are Cartesian, and NaN if they are no orbit. The parameters are None if none is
         uncertain, and otherwise (where, values), with values of shape (n, P).
+        `t0` is the time of the distribution, on which generalized elements depend.
         """
-        as_times(model, 0.0)
-        states, values = draw(model, as_prior(model, self), as_key(key), as_count(n, "n"))
+        states, values = draw(model, as_prior(model, self, t0), as_key(key), as_count(n, "n"))
         if not self.parameters:
             return states, None
         return states, (lambda m: [where(m) for where, _ in self.parameters], values)
@@ -171,8 +173,9 @@ def _faults(P: np.ndarray) -> Any:
         )
 
 
-def as_prior(model: Model, initial: Any) -> Prior:
-    """The initial distribution, which must be a `Gaussian`, bound to the model."""
+def as_prior(model: Model, initial: Any, t0: Any = 0.0) -> Prior:
+    """The initial distribution, which must be a `Gaussian`, bound to the model at `t0`."""
+    t0 = as_times(model, t0, "t0", ())
     if not isinstance(initial, Gaussian):
         raise GeqoeError(f"initial must be a Gaussian(mean, covariance), not {initial!r:.60}.")
     varied, joint = Varied(), _joint(initial)
@@ -184,7 +187,7 @@ def as_prior(model: Model, initial: Any) -> Prior:
                 f"An uncertain parameter picks {found} numbers of the model, but was given the "
                 f"spread of {size}. Give one sigma for each number."
             )
-    return bind(model, initial.mean, joint, varied, initial.elements)
+    return bind(model, t0, initial.mean, joint, varied, initial.elements)
 
 
 def draw(model: Model, prior: Prior, key: PRNGKeyArray, n: int) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from geqoe_jax.uncertainty.prior import mean_motion, or_placeholder
 def elements_of(
     model: Model, t: Scalar, states: Float[Array, "n 6"], name: str
 ) -> tuple[Float[Array, "n 6"], Int[Array, " n"]]:
-    """The elements of any states, with a placeholder for those that have none, and a `Reason` for each."""
+    """The elements of any states, or placeholders where there are none, and a `Reason` for each."""
     y, (_, reason) = jax.vmap(lambda x: safe_from_state(model, t, x, name))(states)
     return y, reason
 
@@ -30,6 +30,7 @@ def unwrap_longitude(y: State, L: Scalar, name: str) -> State:
 
 def unwrap_angles(
     model: Model,
+    t0: Scalar,
     t: Scalar,
     starts: Float[Array, "n 6"],
     states: Float[Array, "n 6"],
@@ -44,12 +45,12 @@ def unwrap_angles(
     angles = chart(name).angles
     if not angles:
         return y
-    model, t, starts, states, g = stop_gradient((model, t, starts, states, y))
+    model, t0, t, starts, states, g = stop_gradient((model, t0, t, starts, states, y))
     if name != "geqoe":  # Other sets' mean motions swing too much within a revolution.
         g = jax.vmap(lambda x: CHARTS["geqoe"].from_state(model, t, x))(
             or_placeholder(model, states)
         )
     rate = (jax.vmap(lambda x: mean_motion(model, x))(or_placeholder(model, starts)) + g[:, 0]) / 2
-    drift = (rate - rate[0]) * t
+    drift = (rate - rate[0]) * (t - t0)
     ahead = jnp.nan_to_num(drift + wrap(g[:, 3] - g[0, 3] - drift))
     return unwrap_near(y, jnp.broadcast_to(y[0], y.shape).at[:, angles[-1]].add(ahead), angles)

@@ -31,6 +31,7 @@ _NULL = 1e-7  # A singular value of a root, relative to the largest, that is onl
 class Stencil(NamedTuple):
     """Orbits about the mean, at z = 0, ±h, and ±h along each pair of axes."""
 
+    t0: Scalar
     root: Float[Array, "D D"]
     steps: Float[Array, " D"]
     states: Float[Array, "n 6"]
@@ -68,7 +69,7 @@ def stencil(model: Model, prior: Prior, reach: Scalar) -> Stencil:
     real = sizes > _NULL * sizes[0]
     floor = jnp.where(real[-1], 0.0, jnp.min(sizes, where=real, initial=sizes[0]))
     states, values = points(model, prior, root, _offsets(len(root)) * steps[None])  # pyright: ignore[reportArgumentType]
-    return Stencil(root, steps, states, values, nu, floor)
+    return Stencil(prior.t0, root, steps, states, values, nu, floor)
 
 
 def quadratic_map(
@@ -76,7 +77,7 @@ def quadratic_map(
 ) -> QuadraticMap:
     """The map at one time, in the elements `name`, from the stencil's states then."""
     y, reason = elements_of(model, t, states, name)
-    y = unwrap_angles(model, t, start.states, states, y, name)
+    y = unwrap_angles(model, start.t0, t, start.states, states, y, name)
     h, size = start.steps, len(start.steps)
     ahead, behind = jnp.split(y[1:] - y[:1], 2)
     J = (ahead - behind)[:size].T / (2 * h[None])
@@ -85,8 +86,9 @@ def quadratic_map(
     B = (even[:, _pair_index(size)] - own[:, :, None] - own[:, None]) / 2
     B = jnp.where(np.eye(size, dtype=bool)[None], own[:, :, None], B) / jnp.outer(h, h)[None]
 
-    least = jnp.maximum(start.floor, _NOISE * (1 + start.rate * jnp.abs(t)))
-    padded = jnp.concatenate([J, least * _unit_spread(model, start.rate, t, name)], axis=1)
+    flown = t - start.t0
+    least = jnp.maximum(start.floor, _NOISE * (1 + start.rate * jnp.abs(flown)))
+    padded = jnp.concatenate([J, least * _unit_spread(model, start.rate, flown, name)], axis=1)
     whitening = jnp.linalg.inv(jnp.linalg.qr(padded.T, mode="r")).T
     J, B = whitening @ J, jnp.tensordot(whitening, B, 1)
     ok = jnp.all(reason == 0) & jnp.all(jnp.isfinite(B))

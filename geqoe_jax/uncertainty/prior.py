@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.elements.convert import placeholder_state, safe_to_state
 from geqoe_jax.elements.geqoe import State
-from geqoe_jax.forces.model import Model
+from geqoe_jax.forces.model import Model, within_span
 from geqoe_jax.forces.varied import Varied
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.propagation.results import nan_unless
@@ -20,6 +20,7 @@ from geqoe_jax.propagation.results import nan_unless
 class Prior(eqx.Module):
     """The joint Gaussian of the elements and the parameters."""
 
+    t0: Scalar
     mean: Float[Array, " D"]
     covariance: Float[Array, "D D"]
     root: Float[Array, "D D"]
@@ -36,16 +37,18 @@ class Prior(eqx.Module):
     def point(self, model: Model, offset: Float[Array, " D"]) -> tuple[State, Float[Array, " P"]]:
         """The Cartesian state, NaN if it is no orbit, and the parameters at mean + offset."""
         values = self.mean + offset
-        x, reason = safe_to_state(model, jnp.zeros(()), values[:6], self.elements)
+        x, reason = safe_to_state(model, within_span(model, self.t0), values[:6], self.elements)
         return nan_unless(reason == 0, x), values[6:]
 
 
 @compiled
-def bind(model: Model, mean: State, covariance: Array, varied: Varied, elements: str) -> Prior:
+def bind(
+    model: Model, t0: Scalar, mean: State, covariance: Array, varied: Varied, elements: str
+) -> Prior:
     """The prior with this joint `covariance`. The parameters' mean is what the model holds."""
 
     def to_state(mean: State) -> tuple[State, State]:
-        x, reason = safe_to_state(model, jnp.zeros(()), mean, elements)
+        x, reason = safe_to_state(model, within_span(model, t0), mean, elements)
         return x, nan_unless(reason == 0, x)
 
     jacobian, state = jax.jacfwd(to_state, has_aux=True)(mean)
@@ -54,7 +57,7 @@ def bind(model: Model, mean: State, covariance: Array, varied: Varied, elements:
     covariance = jnp.where(sound, covariance, 0.0)
     mean = jnp.concatenate([mean, varied.values(model)])
     root = square_root(covariance)
-    return Prior(mean, covariance, root, sound, state, jacobian, varied, elements)
+    return Prior(t0, mean, covariance, root, sound, state, jacobian, varied, elements)
 
 
 @compiled

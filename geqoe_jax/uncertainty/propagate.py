@@ -36,11 +36,12 @@ def propagate_uncertainty(
     elements: str = "geqoe",
     method: str = "linear",
     *,
+    t0: ArrayLike = 0.0,
     components: int | None = None,
     max_components: int = MAX_COMPONENTS,
     tolerance: ArrayLike = TOLERANCE,
 ) -> Forecast:
-    """Propagate the distribution `initial`, at t = 0, to the `times`.
+    """Propagate the distribution `initial`, at `t0`, to the `times`.
 
     It works under `jit` and `vmap`, and has first derivatives in both modes. Those of a mixture
     hold the direction of its split fixed.
@@ -52,6 +53,7 @@ def propagate_uncertainty(
         elements: the set in which the distribution is carried. See `convert`.
         method: "linear", the paper's; "unscented", a Gaussian fitted to sigma points;
             "second-order", a quadratic map; or "mixture", of Gaussians each carried linearly.
+        t0: the time of `initial`. See `propagate`.
         components: the size of a mixture. By default, enough to stay realistic over the `times`.
             It must be given under a JAX transformation.
         max_components: the most that the default may take. If it is too few, there is a warning.
@@ -60,7 +62,7 @@ def propagate_uncertainty(
     Raises:
         StateError, SpanError: as `propagate` does, for the mean.
     """
-    options = components, max_components, tolerance
+    options = components, max_components, tolerance, t0
     request = as_request(model, initial, times, (elements,), method, *options)
     (forecast,) = METHODS[method](request)
     warn_of_failures(forecast)
@@ -76,6 +78,7 @@ def as_request(
     components: Any,
     max_components: Any,
     tolerance: Any = TOLERANCE,
+    t0: Any = 0.0,
 ) -> Request:
     """Check the arguments of a forecast."""
     for name in elements:
@@ -88,7 +91,9 @@ def as_request(
     if method != "mixture" and (components is not None or most != MAX_COMPONENTS):
         raise GeqoeError(f'The {method} method has no components. Add method="mixture".')
     times = as_output_times(model, times)
-    return Request(model, as_prior(model, initial), times, elements, tolerance, components, most)
+    return Request(
+        model, as_prior(model, initial, t0), times, elements, tolerance, components, most
+    )
 
 
 def _as_size(value: Any, name: str) -> int:

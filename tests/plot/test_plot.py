@@ -32,7 +32,9 @@ def gaussian(elements, mean, root):
     mean, root = np.broadcast_to(mean, (3, 6)), np.broadcast_to(root, (3, 6, 6))
     distribution = Normal(jnp.asarray(mean), jnp.asarray(root))
     moments = distribution.mean, jnp.asarray(root @ root.mT)
-    return Forecast(MODEL, jnp.asarray(TIMES), elements, *moments, distribution, jnp.zeros(3, int))
+    return Forecast(
+        MODEL, jnp.asarray(TIMES), elements, *moments, distribution, jnp.zeros(3, int), 0.0
+    )
 
 
 def cartesian(root):

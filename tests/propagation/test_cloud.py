@@ -130,7 +130,14 @@ def test_slow_and_fast_orbits_get_chunks_of_their_own():
 
 def test_a_streamed_cloud_is_the_whole_one():
     times, samples = np.random.default_rng(0).uniform(-9000, 30000, 150), around(LEO, 70)
-    job = Job(simple(), as_method(Multistep, None, TOLERANCE, None, 10**6), times, Varied(), False)
+    job = Job(
+        simple(),
+        as_method(Multistep, None, TOLERANCE, None, 10**6),
+        np.zeros(()),
+        times,
+        Varied(),
+        False,
+    )
     chunks, windows = stream(job, samples, np.zeros((70, 0)))
     streamed = np.full((150, 70, 6), np.nan)
     for indices, states, _ in windows:

@@ -43,23 +43,25 @@ class _Start(NamedTuple):
 def integrate(
     system: AbstractSystem,
     method: Method,
+    t0: Scalar,
     y0: Any,
     reason: Int[Array, " *lanes"],
     times: Float[Array, " T"],
 ) -> tuple[Any, Int[Array, " T *lanes"]]:
-    """The state at each of the `times`, from y0 at t = 0, and the `Reason` for each that failed.
+    """The state at each of the `times`, from y0 at t0, and the `Reason` for each that failed.
 
-    A lane with a `reason` at the start must still hold a placeholder state. A failed output holds y0.
+    A lane with a `reason` at the start must hold a valid state. A failed output holds y0.
     """
     if len(times) == 0:
         return jax.tree.map(lambda y: jnp.zeros((0, *y.shape), y.dtype), (y0, reason))
-    run = _Run(system, method, y0, times)
+    run = _Run(system, method, t0, y0, times)
     return run.go(*initial_carry(system, method, y0, reason, run.first_side))[1]
 
 
 def resume(
     system: AbstractSystem,
     method: Method,
+    t0: Scalar,
     y0: Any,
     reason: Int[Array, " *lanes"],
     times: Float[Array, " T"],
@@ -72,7 +74,7 @@ def resume(
     It goes on from the `bookmark` of the last call, unless this is the `first`, and returns a new
     one. That marks the start of the last step, which may hold the next times too.
     """
-    run = _Run(system, method, y0, times, horizon)
+    run = _Run(system, method, t0, y0, times, horizon)
     state, memory = select(
         first, initial_carry(system, method, y0, reason, run.first_side), bookmark
     )
@@ -93,21 +95,31 @@ class _Run:
     """One integration: the output times in the order they are met, and the step between them."""
 
     def __init__(
-        self, system: AbstractSystem, method: Method, y0: Any, times: Array, horizon: Any = 0.0
+        self,
+        system: AbstractSystem,
+        method: Method,
+        t0: Scalar,
+        y0: Any,
+        times: Array,
+        horizon: Any = -np.inf,
     ) -> None:
         self.system, self.method, self.y0, self.asked = system, method, y0, times
         self.edges = system.model.edges
-        self.timely = in_span(system.model.span, times)
-        times = jnp.where(self.timely, times, 0.0)
-        self.schedule, self.horizon = Schedule.of(times), horizon
+        self.timely = in_span(system.model.span, times) & in_span(system.model.span, t0)
+        self.t0 = jnp.where(in_span(system.model.span, t0), t0, 0.0)
+        times = jnp.where(self.timely, times, self.t0)
+        self.schedule, self.horizon = Schedule.of(self.t0, times), horizon
         self.times = times[self.schedule.order]
         self.first_side = (self.schedule.forward == 0).astype(int)
 
     def go(self, state: tuple, memory: Memory) -> tuple[tuple, tuple[Any, Array]]:
         """The state and the memory before the last step; the outputs and their reasons."""
         ys, last, bookmark = sweep(self.step, self.emit, state, memory, self.schedule.order)
-        side, lanes = (self.asked < 0).astype(int), (slice(None), *[None] * (last.reason.ndim - 1))
-        late = ~(jnp.abs(self.asked)[lanes] < last.failed_at[side])
+        side, lanes = (
+            (self.asked < self.t0).astype(int),
+            (slice(None), *[None] * (last.reason.ndim - 1)),
+        )
+        late = ~(((1 - 2 * side) * self.asked)[lanes] < last.failed_at[side])
         reasons = jnp.where(late, last.reason[side], 0)
         reasons = jnp.where(self.timely[lanes], reasons, int(Reason.OUT_OF_SPAN))
 
@@ -120,13 +132,13 @@ class _Run:
     def step(self, state: tuple, memory: Memory) -> tuple[tuple, Any, StepResult]:
         """Try one step."""
         method, sign = self.method, 1.0 - 2 * memory.side
-        t0, y = select(memory.fresh, (jnp.zeros(()), self.y0), state[:2])
+        t0, y = select(memory.fresh, (self.t0, self.y0), state[:2])
         failed = memory.reason[memory.side] != 0
         system, y = self.system.without(failed, y)
         if kicks := impulses(system.model):
             # A state at the time of an impulse is the one after it.
             due = jnp.any(jnp.stack([kick.time == t0 for kick in kicks]))
-            due &= (sign > 0) | (t0 < 0)
+            due &= (t0 != self.t0) | ((sign > 0) == (t0 == 0))
             y = lax.cond(due, lambda y: system.kicked(t0, y, sign), lambda y: y, y)
 
         here = lax.stop_gradient(sign * t0)

@@ -25,7 +25,7 @@ class Memory(NamedTuple):
     """What one step tells the next."""
 
     side: Int[Array, ""]
-    """0 while going forward from the epoch, 1 while going backward."""
+    """0 while going forward from the start, 1 while going backward."""
     fresh: Bool[Array, ""]
     """No step on this side has been accepted yet."""
     restart: Bool[Array, ""]
@@ -35,14 +35,14 @@ class Memory(NamedTuple):
     crawl: Int[Array, ""]
     reason: Int[Array, " 2 *lanes"]
     failed_at: Float[Array, " 2 *lanes"]
-    """For each side, the distance in time from the epoch at which a lane failed."""
+    """For each side, the directed time at which a lane failed."""
 
     @classmethod
     def first(cls, side: Array, reason: Int[Array, " *lanes"]) -> "Memory":
         """Before the first step, with the lanes that are bad from the start."""
         zero, yes = jnp.zeros((), int), jnp.array(True)
         reason = jnp.stack([reason, reason]).astype(int)
-        failed_at = jnp.where(reason == 0, jnp.inf, jnp.zeros(()))
+        failed_at = jnp.where(reason == 0, jnp.inf, jnp.full((), -jnp.inf))
         fraction = jnp.array(_FIRST_FRACTION, float)
         return cls(side, yes, yes, fraction, zero, zero, zero, reason, failed_at)
 
@@ -59,11 +59,12 @@ class Schedule(NamedTuple):
     """The greatest distance on each side."""
 
     @classmethod
-    def of(cls, times: Float[Array, " T"]) -> "Schedule":
+    def of(cls, t0: Scalar, times: Float[Array, " T"]) -> "Schedule":
         times = lax.stop_gradient(times)
-        order = jnp.lexsort((jnp.abs(times), times < 0))
+        directed = jnp.where(times < t0, -times, times)
+        order = jnp.lexsort((directed, times < t0))
         ends = jnp.stack([times.max(), -times.min()])
-        return cls(order, jnp.abs(times)[order], jnp.sum(times >= 0), ends)
+        return cls(order, directed[order], jnp.sum(times >= t0), ends)
 
     def covered(self, cursor: Array, last: Array, limit: Scalar) -> Array:
         """The first output from `cursor` on, and at most `last`, that lies beyond `limit`."""
@@ -98,14 +99,15 @@ def judge(method: Method, schedule: Schedule, memory: Memory, trial: Trial) -> S
     worst = jnp.max(trial.errors)
     accepted = fence((worst <= 1) & ~jnp.all(failed))
     fraction = (trial.there - trial.here) / trial.longest
-    crawling = (fraction < _CRAWL_FRACTION) | (trial.there - trial.here < 1e-10 * trial.here)
+    crawling = (fraction < _CRAWL_FRACTION) | (trial.there - trial.here < 1e-10 * abs(trial.here))
     crawl = jnp.where(crawling, memory.crawl + 1, 0)
     news = fence(jnp.where(failed, 0, _failures(method, trial, accepted, crawl, memory.steps)))
     gave_up = jnp.any((news != 0) & (news != int(Reason.IMPACT)))
 
     # Going forward, an output at an edge waits for the step after it, and so for its impulse.
     last = jnp.where(side == 0, schedule.forward, len(schedule.order))
-    limit = jnp.where(trial.at_edge & (side == 0), jnp.nextafter(trial.there, 0), trial.there)
+    before = jnp.nextafter(trial.there, -jnp.inf) - 1e-300
+    limit = jnp.where(trial.at_edge & (side == 0), before, trial.there)
     stop = fence(jnp.where(accepted, schedule.covered(memory.cursor, last, limit), memory.cursor))
     over = fence((stop == last) | jnp.all(failed | (news != 0)))
 
@@ -140,7 +142,7 @@ def judge(method: Method, schedule: Schedule, memory: Memory, trial: Trial) -> S
 def _failures(method: Method, trial: Trial, accepted: Array, crawl: Array, steps: Array) -> Array:
     """The `Reason` for each lane that this trial shows to have failed, and zero for the rest."""
     length, adaptive = trial.there - trial.here, method.step is None
-    cornered = ~accepted & (length <= _LEAST_FRACTION * trial.longest + 1e-14 * trial.here)
+    cornered = ~accepted & (length <= _LEAST_FRACTION * trial.longest + 1e-14 * abs(trial.here))
     culprit = trial.errors == jnp.max(trial.errors)
     causes = {
         Reason.UNBOUND: jnp.isnan(trial.longest),

@@ -46,7 +46,7 @@ class AbstractDistribution(eqx.Module):
         return jax.random.normal(key, (n, self.columns.shape[-1])), jnp.zeros(n, int)
 
     def even_draws(self, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """Draws that cover the distribution far more evenly than random ones. `n` is a power of two."""
+        """Draws that cover the distribution more evenly than random ones. `n` is a power of 2."""
         return even_normals(n, self.columns.shape[-1])[0], np.zeros(n, int)
 
 

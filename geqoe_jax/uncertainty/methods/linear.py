@@ -37,7 +37,7 @@ def linear(request: Request) -> list[Forecast]:
 def _parameter_partials(model: Model, prior: Prior, times: Array, tolerance: Any) -> Array:
     def states(values: Float[Array, " P"]) -> Array:
         varied = prior.varied.apply(model, values)
-        return propagate_quietly(varied, prior.state, times, False, tolerance).states
+        return propagate_quietly(varied, prior.state, times, False, prior.t0, tolerance).states
 
     return jax.jacfwd(states)(prior.mean[6:])
 
@@ -59,6 +59,4 @@ def _forecast(
     # Not from the root, which has no derivative where the covariance is singular.
     covariance = transition @ prior.covariance[None] @ transition.mT
     distribution = Normal(mean, transition @ prior.root[None])
-    return assemble(
-        model, orbit.times, name, distribution, mean, covariance, orbit.reason, prior.sound
-    )
+    return assemble(model, orbit.times, name, distribution, mean, covariance, orbit.reason, prior)

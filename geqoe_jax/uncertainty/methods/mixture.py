@@ -53,7 +53,7 @@ def mixture(request: Request) -> list[Forecast]:
 
     def forecast(name: str) -> Forecast:
         bend, direction = _bend(held[0], held[1], start, survey, name)
-        count = request.components or _enough(bend, probes, request.max_components, name)
+        count = request.components or _enough(bend, probes - prior.t0, request.max_components, name)
         starts, values, columns = _components(model, prior, direction, count)
         carried = request.carry(starts, values, request.times, True)
         result = _forecast(model, prior, orbit, starts, columns, carried, name)
@@ -67,7 +67,7 @@ def mixture(request: Request) -> list[Forecast]:
 def _probes(model: Model, prior: Prior, orbit: Orbit) -> tuple[Array, Stencil]:
     """Times at which to measure the bend: over the span, and round the last turn at each end."""
     ok = jnp.append(orbit.ok, False)
-    times = jnp.where(ok, jnp.append(orbit.times, 0.0), 0.0)
+    times = jnp.where(ok, jnp.append(orbit.times, 0.0) - prior.t0, 0.0)
     y = jnp.where(ok[:, None], jnp.pad(orbit.elements, ((0, 1), (0, 0))), jnp.eye(6)[:1])
     first, last = jnp.argmin(times), jnp.argmax(times)
     probes = [
@@ -75,7 +75,7 @@ def _probes(model: Model, prior: Prior, orbit: Orbit) -> tuple[Array, Stencil]:
         (times[first] + delays_to_anomalies(y[first][None], 1, _ANOMALY_PROBES)[0]).clip(max=0),
         (times[last] - delays_to_anomalies(y[last][None], -1, _ANOMALY_PROBES)[0]).clip(min=0),
     ]
-    return jnp.concatenate(probes), stencil(model, prior, jnp.abs(times).max())
+    return prior.t0 + jnp.concatenate(probes), stencil(model, prior, jnp.abs(times).max())
 
 
 @compiled
@@ -114,7 +114,7 @@ def _enough(bend: QuadraticMap, probes: Array, most: int, name: str) -> int:
             remedy = "More would not help, as it bends in more than one direction."
         warn(
             f"A mixture of {count} components in {name} elements may not be realistic beyond "
-            f"about {np.abs(probes[failing]).min():.3g} s from the epoch. {remedy}"
+            f"about {np.abs(probes[failing]).min():.3g} s from the start. {remedy}"
         )
     return count
 
@@ -150,7 +150,7 @@ def _forecast(
 
         y, roots, reason = jax.vmap(along, 2, (None, 2, None))(moved)
         means = unwrap_angles(
-            ready, t, starts, states, y.at[0].set(unwrap_longitude(y[0], L, name)), name
+            ready, prior.t0, t, starts, states, y.at[0].set(unwrap_longitude(y[0], L, name)), name
         )[1:]
         ok = ok & (reason[1:] == 0)
         left = jnp.sum(shares * ok)
@@ -165,7 +165,7 @@ def _forecast(
     distribution, mean, covariance, left = jax.lax.map(at, rows)
     cause = jnp.maximum(parts.reason.max(axis=1), int(Reason.NOT_FINITE))
     reason = jnp.where(orbit.ok & (left == 0), cause, orbit.reason)
-    return assemble(model, orbit.times, name, distribution, mean, covariance, reason, prior.sound)
+    return assemble(model, orbit.times, name, distribution, mean, covariance, reason, prior)
 
 
 def _warn_of_losses(forecast: Forecast, parts: Cloud, count: int) -> None:

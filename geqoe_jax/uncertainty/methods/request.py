@@ -27,12 +27,13 @@ class Request(NamedTuple):
 
     def nominal(self, stm: bool = False) -> Orbit:
         """The orbit of the mean. It raises if the mean is known, and bad."""
-        return propagate_quietly(self.model, self.prior.state, self.times, stm, self.tolerance)
+        prior = self.prior
+        return propagate_quietly(self.model, prior.state, self.times, stm, prior.t0, self.tolerance)
 
     def carry(self, states: Array, values: Array, times: Array, stm: bool) -> Cloud:
         """Orbits side by side, each with its own parameters."""
         method = as_method(Multistep, None, self.tolerance, None, MAX_STEPS)
-        job = cloud.Job(self.model, method, times, self.prior.varied, stm)
+        job = cloud.Job(self.model, method, self.prior.t0, times, self.prior.varied, stm)
         return cloud.run(job, states, values)
 
 

@@ -61,9 +61,7 @@ def _forecast(model: Model, prior: Prior, orbit: Orbit, found: tuple, name: str)
     distribution = jax.lax.map(lambda row: at(*row), (*with_placeholders(model, orbit), J, B))
     mean, root = jax.vmap(Quadratic.moments)(distribution)
     reason = jnp.where(orbit.ok, reason, orbit.reason)
-    return assemble(
-        model, orbit.times, name, distribution, mean, root @ root.mT, reason, prior.sound
-    )
+    return assemble(model, orbit.times, name, distribution, mean, root @ root.mT, reason, prior)
 
 
 def _expansion(function: Callable[[Array], Array], size: int) -> tuple[Array, Array, Array]:

@@ -48,7 +48,7 @@ def _forecast(
     def at(row: tuple) -> tuple[Normal, Array]:
         (t, _, L), states = row
         y, reason = elements_of(ready, t, states, name)
-        y = unwrap_angles(ready, t, starts, states, y, name)
+        y = unwrap_angles(ready, prior.t0, t, starts, states, y, name)
         ahead, behind = jnp.split(y[1:] - y[:1], 2)
         slopes, bends = (ahead - behind) / (2 * _SPREAD), (ahead + behind) / (2 * _SPREAD**2)
         root = jnp.concatenate([slopes, math.sqrt(2) * bends]).T
@@ -59,5 +59,5 @@ def _forecast(
         reason = jnp.where(earlier != 0, earlier, reason)
     covariance = distribution.root @ distribution.root.mT
     return assemble(
-        model, orbit.times, name, distribution, distribution.mean, covariance, reason, prior.sound
+        model, orbit.times, name, distribution, distribution.mean, covariance, reason, prior
     )
