@@ -14,7 +14,6 @@ from geqoe_jax.earth.timescales import JD_OF_DAY_ZERO, MJD_OF_DAY_ZERO, tai_minu
 from geqoe_jax.errors import warn
 
 _ORIGIN = Epoch.from_julian(JD_OF_DAY_ZERO, 0.0, "TAI")
-_C04_START = 37665
 
 # Columns of finals2000A.all for x, y, UT1 - UTC, dX and dY.
 _BULLETIN_A = np.s_[18:27, 37:46, 58:68, 97:106, 116:125]
@@ -53,15 +52,11 @@ def warn_if_uncovered(epoch: Epoch, start: float, end: float) -> None:
 
 @functools.cache
 def _spline() -> CubicSpline:
-    mjd, values = _finals()
-    early = np.loadtxt(
-        astropy_iers_data.IERS_B_FILE,
-        usecols=range(4, 10),
-        max_rows=int(mjd[0]) - _C04_START,
-        skiprows=_comment_lines(astropy_iers_data.IERS_B_FILE),
-    )
-    day = np.concatenate([early[:, 0], mjd]) - MJD_OF_DAY_ZERO
-    values = np.concatenate([early[:, 1:], values * [1, 1, 1, 1e-3, 1e-3]])
+    # C04 is reprocessed as a whole, while old bulletins stay as they were first published.
+    c04, (mjd, values) = _c04(), _finals()
+    recent = mjd > c04[-1, 0]
+    day = np.concatenate([c04[:, 0], mjd[recent]]) - MJD_OF_DAY_ZERO
+    values = np.concatenate([c04[:, 1:], values[recent] * [1, 1, 1, 1e-3, 1e-3]])
     values *= [erfa.DAS2R, erfa.DAS2R, 1, erfa.DAS2R, erfa.DAS2R]
     offset, _ = tai_minus_utc(day)
     values[:, 2] -= offset
@@ -72,6 +67,11 @@ def _spline() -> CubicSpline:
         np.pad(values, ((1, 1), (0, 0)), mode="edge"),
         bc_type="clamped",
     )
+
+
+def _c04() -> np.ndarray:
+    """Rows of MJD, x, y, UT1 - UTC, dX and dY, from 1962 to about a month before the package."""
+    return np.loadtxt(astropy_iers_data.IERS_B_FILE, usecols=range(4, 10), encoding="latin-1")
 
 
 def _finals() -> tuple[np.ndarray, np.ndarray]:
@@ -94,8 +94,3 @@ def _finals() -> tuple[np.ndarray, np.ndarray]:
             values[rows, index] = numbers(rows, columns)
     known = filled(_BULLETIN_A[2])
     return numbers(known, _MJD), values[known]
-
-
-def _comment_lines(path: str) -> int:
-    with open(path, "rb") as file:
-        return next(count for count, line in enumerate(file) if not line.startswith(b"#"))

@@ -27,14 +27,25 @@ def spin(table):
     return (rate @ R.mT)[:, [1, 2, 0], [2, 0, 1]]
 
 
-def test_parameters_agree_with_the_other_iers_series():
-    rows = np.loadtxt(astropy_iers_data.IERS_B_FILE, usecols=range(4, 10))
-    for mjd, x, y, ut1, dX, dY in rows[np.isin(rows[:, 0], (39000, 54195, 57753, 57754, 59507))]:
+def test_parameters_are_those_of_c04_as_astropy_reads_it():
+    iers = pytest.importorskip("astropy.utils.iers")
+    table = iers.IERS_B.read(astropy_iers_data.IERS_B_FILE)
+    for row in [*table[::997], table[57753 - 37665], table[57754 - 37665], table[-1]]:
+        mjd, ut1 = row["MJD"].value, row["UT1_UTC"].value
+        angles = [row[key].to_value("rad") for key in ("PM_x", "PM_y", "dX_2000A", "dY_2000A")]
         epoch = Epoch.from_julian(2400000.5, mjd)
         ours = eop.parameters(epoch, np.zeros(()))
-        np.testing.assert_allclose(ours[[0, 1, 3, 4]] / erfa.DAS2R, [x, y, dX, dY], atol=5e-4)
+        np.testing.assert_allclose(ours[[0, 1, 3, 4]], angles, rtol=0, atol=1e-13)
         tai_minus_utc = epoch - Epoch.from_julian(2400000.5, mjd, "TAI")
-        assert ours[2] + tai_minus_utc == pytest.approx(ut1, abs=1e-4)
+        assert ours[2] + tai_minus_utc == pytest.approx(ut1, abs=1e-8)
+
+
+def test_the_bulletins_take_over_from_c04_without_a_jump():
+    last = Epoch.from_julian(2400000.5, eop._c04()[-1, 0])
+    daily = eop.parameters(last, 86400.0 * np.arange(-3, 5))
+    bends = np.abs(np.diff(daily, 2)).max(axis=1)
+    assert bends[:2].max() < 2e-3 * erfa.DAS2R
+    assert bends[2] < 1e-3
 
 
 def test_table_matches_the_series_evaluated_directly():
