@@ -16,6 +16,7 @@ from geqoe_jax.elements.charts import chart
 from geqoe_jax.elements.convert import check_elements
 from geqoe_jax.errors import CovarianceError, GeqoeError
 from geqoe_jax.forces.model import Model, as_times
+from geqoe_jax.forces.selector import Selector
 from geqoe_jax.forces.varied import Varied
 from geqoe_jax.numerics.inputs import as_count, as_floats, as_parameter
 from geqoe_jax.propagation.results import nan_unless
@@ -97,7 +98,7 @@ class Gaussian(eqx.Module):
         joint = jnp.asarray(as_covariance(joint, joint.shape, "joint covariance"))
 
         more = copy.copy(self)
-        object.__setattr__(more, "parameters", (*self.parameters, (where, size)))
+        object.__setattr__(more, "parameters", (*self.parameters, (Selector(where), size)))
         object.__setattr__(more, "parameter_covariance", joint[6:, 6:])
         object.__setattr__(more, "cross_covariance", joint[:6, 6:])
         return more
@@ -118,7 +119,7 @@ class Gaussian(eqx.Module):
         states, values = draw(model, as_prior(model, self, t0), as_key(key), as_count(n, "n"))
         if not self.parameters:
             return states, None
-        return states, (lambda m: [where(m) for where, _ in self.parameters], values)
+        return states, (_all_parameters(self), values)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.covariance) != 2:
@@ -180,7 +181,7 @@ def as_prior(model: Model, initial: Any, t0: Any = 0.0) -> Prior:
         raise GeqoeError(f"initial must be a Gaussian(mean, covariance), not {initial!r:.60}.")
     varied, joint = Varied(), _joint(initial)
     if initial.parameters:
-        varied = Varied.of(model, lambda m: [where(m) for where, _ in initial.parameters])
+        varied = Varied.of(model, _all_parameters(initial))
     for where, size in initial.parameters:
         if (found := len(Varied.of(model, where).values(model))) != size:
             raise GeqoeError(
@@ -194,6 +195,11 @@ def draw(model: Model, prior: Prior, key: PRNGKeyArray, n: int) -> tuple[Array, 
     """`n` Cartesian states, NaN for any that is no orbit, and their parameters."""
     states, values = points(model, prior, prior.root, _noise(key, n, len(prior.root) - 6))
     return nan_unless(prior.sound, states), values
+
+
+def _all_parameters(initial: Gaussian) -> Selector:
+    selectors = [where for where, _ in initial.parameters]
+    return Selector(lambda model: [where(model) for where in selectors])
 
 
 def _joint(initial: Gaussian) -> Float[Array, "D D"]:
