@@ -10,7 +10,7 @@ import numpy as np
 from jplephem.calendar import compute_calendar_date
 from jplephem.spk import SPK
 
-from geqoe_jax.earth.epoch import Epoch, check_epoch, check_span
+from geqoe_jax.earth.epoch import Epoch, as_epoch, check_span
 from geqoe_jax.earth.series import DAY
 from geqoe_jax.earth.table import Table
 from geqoe_jax.errors import FileError, GeqoeError, SpanError, unknown_name
@@ -52,7 +52,7 @@ def body_table(
     body = str(name).strip().lower()
     if body not in _BODIES:
         raise unknown_name("body", name, _BODIES)
-    check_epoch(epoch)
+    epoch = as_epoch(epoch)
     start, end = check_span(start, end)
     if not isinstance(ephemeris, str | os.PathLike | None):
         raise GeqoeError(f"ephemeris must be the path of an SPK file, got {ephemeris!r:.60}.")

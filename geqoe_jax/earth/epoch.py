@@ -12,6 +12,7 @@ from typing import Any, overload
 
 import numpy as np
 
+from geqoe_jax.earth.dates import as_datetime64, read_dates
 from geqoe_jax.earth.series import DAY
 from geqoe_jax.earth.timescales import (
     JD_OF_DAY_ZERO,
@@ -23,6 +24,7 @@ from geqoe_jax.earth.timescales import (
     to_reading,
 )
 from geqoe_jax.errors import GeqoeError, SpanError
+from geqoe_jax.numerics.units import in_unit, is_date, split_duration
 
 MAX_SPAN = 100 * 365.25 * DAY
 
@@ -56,6 +58,7 @@ class Epoch:
 
     Make one with `Epoch.parse` or `Epoch.from_julian`. `later - earlier` gives SI seconds, as TT
     counts them, and `epoch + seconds` a new epoch. Epochs compare by instant, whatever their scale.
+    A `timedelta`, a `timedelta64` or an astropy duration may stand for the seconds.
     """
 
     _ticks: int
@@ -70,19 +73,34 @@ class Epoch:
             raise SpanError(f"The epoch {_OUTSIDE}. Times are in seconds.")
 
     @classmethod
-    def parse(cls, text: str, scale: str = "UTC") -> "Epoch":
-        """Read `2021-10-20T12:00:00.5` or `2021-293T12:00:00.5` in UTC, TAI, TT, TDB or GPS.
+    def parse(cls, text: Any, scale: str | None = None) -> "Epoch":
+        """Read text, a `datetime`, a `datetime64`, a pandas `Timestamp` or an astropy `Time`.
 
-        A space may stand for the T, a Z may follow, and the seconds or the whole time of day may
-        be left out. Raises `GeqoeError` for any other text, or a date or time that does not exist.
+        Text is `2021-10-20T12:00:00.5` or `2021-293T12:00:00.5`. A space may stand for the T, a Z
+        may follow, and the seconds or the whole time of day may be left out.
+
+        `scale` is UTC, TAI, TT, TDB or GPS. Text, or a date with no time zone, is a reading of that
+        clock, by default UTC. A `Time`, or a date with a zone, is an instant already, and `scale`
+        only says how it is written. Raises `GeqoeError` for any other value, or a date or time
+        that does not exist.
         """
-        return parse_epochs([text], scale)[0]
+        assumed = "UTC" if scale is None else canonical_scale(scale)
+        if isinstance(text, Epoch):
+            epoch = text
+        elif is_date(text):
+            whole, fraction, own = _date_instants(text, assumed)
+            if np.ndim(whole):
+                raise GeqoeError(f"An epoch is one date, but {np.shape(whole)} came. Pick one.")
+            epoch = _from_instant(np.ravel(whole), np.ravel(fraction), own)
+        else:
+            epoch = parse_epochs([text], assumed)[0]
+        return epoch if scale is None else epoch.to(scale)
 
     @classmethod
     def from_julian(cls, jd1: float, jd2: float = 0.0, scale: str = "UTC") -> "Epoch":
         """The epoch at Julian date `jd1 + jd2`. A day's fraction counts 86400 s, as in a TLE."""
         scale = canonical_scale(scale)
-        parts = [Fraction(_finite(part, "A Julian date")) for part in (jd1, jd2)]
+        parts = [Fraction(_finite(part, "A Julian date", "day")) for part in (jd1, jd2)]
         seconds = (sum(parts) - Fraction(JD_OF_DAY_ZERO)) * DAY
         if not _FIRST <= seconds <= _LAST:
             raise SpanError(
@@ -121,6 +139,14 @@ class Epoch:
         day, second, fraction = to_reading(*self._instants(offsets), canonical_scale(scale))
         return np.asarray(JD_OF_DAY_ZERO + day), np.asarray((second + fraction) / DAY)
 
+    def to_datetime64(self, times: Any = 0.0, scale: str = "UTC") -> Any:
+        """The dates at `times` seconds from the epoch as NumPy's `datetime64`, for a plot or table.
+
+        They are in UTC, as NumPy and pandas assume, unless another `scale` is named. NumPy has no
+        leap second, so a time within one becomes the last instant of 23:59:59.
+        """
+        return as_datetime64(*to_reading(*self._instants(times), canonical_scale(scale)))[()]
+
     def __add__(self, seconds: Any) -> "Epoch":
         if isinstance(seconds, Epoch):
             return NotImplemented
@@ -133,8 +159,8 @@ class Epoch:
     @overload
     def __sub__(self, other: float | datetime.timedelta) -> "Epoch": ...
     def __sub__(self, other: Any) -> "float | Epoch":
-        if isinstance(other, Epoch):
-            return (self._ticks - other._ticks) / _TICKS
+        if is_date(other):
+            return (self._ticks - as_epoch(other)._ticks) / _TICKS
         return Epoch(self._ticks - _to_ticks(other), self.scale)
 
     def __str__(self) -> str:
@@ -144,6 +170,7 @@ class Epoch:
         return f"Epoch.parse({self.isoformat(12).rstrip('0').rstrip('.')!r}, {self.scale!r})"
 
     def _instants(self, offsets: Any) -> tuple[np.ndarray, np.ndarray]:
+        offsets = seconds_from(self, offsets, "times")
         try:
             offsets = np.asarray(offsets, dtype=float)
         except (TypeError, ValueError):
@@ -168,7 +195,7 @@ def parse_epochs(texts: Iterable[str], scale: str = "UTC") -> tuple[Epoch, np.nd
     readings: list[float] = []
     for index, text in enumerate(texts):
         try:
-            readings += _read(text, scale)
+            readings += read_clock(text, scale)
         except ValueError as error:
             raise EpochError(f"Cannot read the epoch {text!r:.60}: {error}.", index) from None
     if not readings:
@@ -199,16 +226,30 @@ def format_epochs(epoch: Epoch, seconds: Any, digits: int = 6) -> list[str]:
     return [form % row for row in rows]
 
 
-def check_epoch(epoch: object) -> Epoch:
-    """`epoch` itself. Raises `GeqoeError` if it is not an `Epoch`."""
-    if not isinstance(epoch, Epoch):
+def as_epoch(epoch: object) -> Epoch:
+    """An `Epoch`, or another library's date as one. Text is refused, since it has no scale."""
+    if not is_date(epoch):
         raise GeqoeError(f"Expected an Epoch, got {epoch!r:.60}. Use Epoch.parse(text, scale).")
-    return epoch
+    return Epoch.parse(epoch)
+
+
+def seconds_from(epoch: Epoch | None, times: Any, name: str) -> Any:
+    """`times`, with each duration in seconds and each date as the seconds from `epoch` to it."""
+
+    def since_epoch(dates: Any) -> Any:
+        assert epoch is not None
+        if isinstance(dates, Epoch):
+            return dates - epoch
+        whole, fraction, _ = _date_instants(dates, "UTC")
+        start, ticks = divmod(epoch._ticks, _TICKS)
+        return (whole - start) + (fraction - ticks / _TICKS)
+
+    return in_unit(times, name, "s", None if epoch is None else since_epoch)
 
 
 def check_span(start: float, end: float) -> tuple[float, float]:
     """The ends of a span of seconds that is finite, in order and at most `MAX_SPAN` long."""
-    start, end = _finite(start, "The start of a span"), _finite(end, "The end of a span")
+    start, end = _finite(start, "The start of a span", "s"), _finite(end, "The end of a span", "s")
     if end < start:
         raise SpanError(f"The span ends at {end:g} s, before its start at {start:g} s.")
     if end - start > MAX_SPAN:
@@ -216,10 +257,10 @@ def check_span(start: float, end: float) -> tuple[float, float]:
     return start, end
 
 
-def _read(text: object, scale: str) -> tuple[int, int, float]:
+def read_clock(text: object, scale: str) -> tuple[int, int, float]:
     """The day, second and fraction in `text`. Raises `ValueError` with the cause."""
     if not isinstance(text, str):
-        raise ValueError(f"expected text, got {type(text).__name__}")
+        raise ValueError(f"expected text or a date, got {type(text).__name__}")
     match = _TEXT.fullmatch(text.strip())
     if match is None:
         if re.search(r":\d\d,\d", text):
@@ -253,17 +294,28 @@ def _day(date: str) -> int:
     return day
 
 
+def _date_instants(value: Any, scale: str) -> tuple[np.ndarray, np.ndarray, str]:
+    """The instants of another library's dates, and their own scale, or else `scale`."""
+    (day, second, fraction), own = read_dates(value)
+    if ((day * DAY <= _FIRST + DAY) | (day * DAY >= _LAST - DAY)).any():
+        raise SpanError(f"The date {value!r:.60} {_OUTSIDE}.")
+    return *to_instant(day, second, fraction, own or scale), own or scale
+
+
 def _from_instant(whole: np.ndarray, fraction: np.ndarray, scale: str) -> Epoch:
     return Epoch(int(whole[0]) * _TICKS + round(float(fraction[0]) * _TICKS), scale)
 
 
 def _to_ticks(seconds: Any) -> int:
-    if isinstance(seconds, datetime.timedelta):
-        return seconds // datetime.timedelta(microseconds=1) * (_TICKS // 10**6)
-    return round(Fraction(_finite(seconds, "The time added to an epoch")) * _TICKS)
+    what = "The time added to an epoch"
+    if isinstance(seconds, datetime.timedelta | np.timedelta64):  # One float would round them.
+        whole, fraction = split_duration(seconds, what)
+        return int(whole) * _TICKS + round(float(fraction) * _TICKS)
+    return round(Fraction(_finite(seconds, what, "s")) * _TICKS)
 
 
-def _finite(value: Any, what: str) -> float:
+def _finite(value: Any, what: str, unit: str) -> float:
+    value = in_unit(value, what, unit)
     try:
         number = math.nan if isinstance(value, str) or np.ndim(value) else float(value)
     except (TypeError, ValueError, OverflowError):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from geqoe_jax.earth import eop, stacks
-from geqoe_jax.earth.epoch import Epoch, check_epoch
+from geqoe_jax.earth.epoch import Epoch, as_epoch, seconds_from
 from geqoe_jax.earth.local import is_local
 from geqoe_jax.earth.orientation import rotation_factors, seconds_from_j2000
 from geqoe_jax.earth.series import DAY, J2000, interpolate
@@ -18,7 +18,7 @@ from geqoe_jax.errors import GeqoeError, unknown_name
 # Aliases are compared in capitals, without spaces, hyphens or underscores.
 _ALIASES = {
     "GCRF": ("GCRS", "ICRF", "ICRF1", "ICRF2", "ICRF3", "ICRS"),
-    "EME2000": ("J2000", "J2K", "EMEJ2000", "MEME", "MEME2000", "MJ2000EQ"),
+    "EME2000": ("J2000", "J2K", "EME2K", "EME00", "EMEJ2000", "MEME", "MEME2000", "MJ2000EQ"),
     "MOD": ("MEANOFDATE", "MODEARTH"),
     "TOD": ("TRUEOFDATE", "TODEARTH", "TETE"),
     "TEME": ("TEMEOFDATE",),
@@ -57,7 +57,9 @@ def frame_matrix(source: str, target: str, epoch: Epoch, times: Any = 0.0) -> np
     the position. Gives one `GeqoeWarning` if ITRF is needed beyond the table of Earth orientation.
     """
     source, target = canonical_frame(source), canonical_frame(target)
-    shape = seconds_from_j2000(check_epoch(epoch), times).shape
+    epoch = as_epoch(epoch)
+    times = seconds_from(epoch, times, "times")
+    shape = seconds_from_j2000(epoch, times).shape
     times = np.asarray(times, dtype=float).ravel()
     matrix = np.zeros((len(times), 6, 6))
     if source == target or not len(times):

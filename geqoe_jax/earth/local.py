@@ -11,10 +11,11 @@ from jaxtyping import Array, Float
 
 from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.earth import stacks
-from geqoe_jax.errors import GeqoeError, StateError, unknown_name
+from geqoe_jax.errors import GeqoeError, StateError, unknown_name, warn
 from geqoe_jax.numerics.inputs import as_parameter
 
 _EARTH_MU = 398600.4415
+_POLAR_RADIUS = 6356.752
 
 _NAMES = {
     **dict.fromkeys(("RTN", "RSW", "QSW", "RIC", "UVW"), "RTN"),
@@ -66,7 +67,7 @@ def covariance_to_local(
     (km³/s²).
 
     Raises `GeqoeError` for an unknown frame, a wrong shape, a concrete NaN, or a concrete state
-    without angular momentum.
+    without angular momentum. Warns if `state` looks like a set of elements.
     """
     return _change(state, covariance, frame, rotating, mu, inverse=False)
 
@@ -89,7 +90,7 @@ def _change(
         raise GeqoeError(f"{frame} names frozen axes, but rotating=True. Give one or the other.")
     x, P = stacks.as_states(state), stacks.as_covariances(covariance)
     stacks.check_batches(state=x.shape[:-1], covariance=P.shape[:-2])
-    mu = as_parameter(mu, "mu", above=0.0)
+    mu = as_parameter(mu, "mu", unit="km3/s2", above=0.0)
     if is_concrete(x):
         r, v = np.split(np.asarray(x), 2, axis=-1)
         h, r, v = (np.linalg.norm(u, axis=-1) for u in (np.cross(r, v), r, v))
@@ -98,8 +99,34 @@ def _change(
                 f"The state has no angular momentum, so its {axes} axes are undefined. "
                 "Give the position and velocity in an inertial frame."
             )
+        if is_concrete(mu) and _looks_like_elements(np.asarray(x), float(mu)):
+            warn(
+                f"The state {np.reshape(x, (-1, 6))[0].tolist()} looks like orbital elements, but "
+                "local axes need a Cartesian position and velocity, and a Cartesian covariance. "
+                "Use convert or from_keplerian first."
+            )
     M = _matrices(x, mu, axes, bool(rotating) or motion == "ROTATING", inverse)
     return stacks.map_covariances(M, P)
+
+
+def _looks_like_elements(x: np.ndarray, mu: float) -> bool:
+    """Whether every row reads as elements of an Earth orbit, and is unlikely as a state."""
+    if not x.size or abs(mu / _EARTH_MU - 1) > 0.01:
+        return False
+    size, second, third, fourth = np.moveaxis(x[..., :4], -1, 0)
+    # (n, p1, p2, ...) with a mean motion in rad/s, or (a, e, i, ...) or (a, P1, P2, ...).
+    by_motion = (size > 0) & (size < 0.01) & (np.hypot(second, third) < 1)
+    by_axis = (size > _POLAR_RADIUS) & (np.abs(second) < 1) & (np.abs(third) <= 180)
+    r, v = x[..., :3], x[..., 3:]
+    semilatus = np.sum(np.cross(r, v) ** 2, axis=-1) / mu
+    inverse_a = 2 / np.linalg.norm(r, axis=-1) - np.sum(v * v, axis=-1) / mu
+    e = np.sqrt(np.maximum(1 - semilatus * inverse_a, 0))
+    no_orbit = (e >= 1) | (semilatus / (1 + e) < _POLAR_RADIUS)
+    # People do start on the x axis, at an apsis. Just beside it, vx is then small but not zero.
+    on_axis = (second == 0) & (third == 0)
+    beside_axis = (second != 0) & (third != 0) & ((np.abs(fourth) > 0.1) | (fourth == 0))
+    unlikely = np.where(on_axis, (e > 0.8) & (e < 1), no_orbit | beside_axis)
+    return bool(np.all(by_motion | (by_axis & unlikely)))
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))

@@ -4,7 +4,7 @@ import erfa
 import numpy as np
 
 from geqoe_jax.earth import eop
-from geqoe_jax.earth.epoch import Epoch, check_epoch, check_span
+from geqoe_jax.earth.epoch import Epoch, as_epoch, check_span
 from geqoe_jax.earth.series import DAY, J2000, interpolate
 from geqoe_jax.earth.table import Table
 
@@ -16,8 +16,8 @@ def rotation_table(epoch: Epoch, start: float, end: float) -> Table:
 
     Gives one `GeqoeWarning` if the span leaves the table of measured Earth orientation.
     """
-    start, end = check_span(start, end)
-    eop.warn_if_uncovered(check_epoch(epoch), start, end)
+    epoch, (start, end) = as_epoch(epoch), check_span(start, end)
+    eop.warn_if_uncovered(epoch, start, end)
     return Table.fit(lambda times: rotation(epoch, times), start, end, _SEGMENT)
 
 

@@ -10,11 +10,12 @@ from jaxtyping import Array
 from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.errors import CovarianceError, GeqoeError, StateError
 from geqoe_jax.numerics.inputs import as_floats
+from geqoe_jax.numerics.units import STATE, STATE_COVARIANCE
 
 
 def as_states(state: Any) -> Array:
     """`state` as (..., 6) floats. Raises `StateError` for a concrete NaN or infinity."""
-    x = as_floats(state, "The state", (..., 6), precious=True)
+    x = as_floats(state, "The state", (..., 6), unit=STATE, precious=True)
     if is_concrete(x) and not np.isfinite(x).all():
         raise StateError("The state must be finite, but holds NaN or infinity.")
     return x
@@ -22,7 +23,7 @@ def as_states(state: Any) -> Array:
 
 def as_covariances(covariance: Any) -> Array:
     """`covariance` as (..., 6, 6) floats. Raises `CovarianceError` unless finite and symmetric."""
-    P = as_floats(covariance, "The covariance", (..., 6, 6))
+    P = as_floats(covariance, "The covariance", (..., 6, 6), unit=STATE_COVARIANCE)
     if is_concrete(P):
         if not np.isfinite(P).all():
             raise CovarianceError("The covariance must be finite, but holds NaN or infinity.")

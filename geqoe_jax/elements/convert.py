@@ -13,7 +13,7 @@ from geqoe_jax.backend.fence import fence
 from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.elements.charts import chart, no_potential
 from geqoe_jax.elements.geqoe import State, diagnose, from_state
-from geqoe_jax.errors import GeqoeError, Reason, StateError
+from geqoe_jax.errors import GeqoeError, Reason, StateError, warn
 from geqoe_jax.forces.model import Model, as_times, in_span, prepared
 from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.numerics.vec import Scalar, Vec
@@ -124,6 +124,8 @@ def check_elements(values: np.ndarray, source: str) -> None:
     finite = np.isfinite(values).all(axis=-1)
     if not finite.all():
         raise StateError(f"{_where(~finite)}{Reason.NOT_FINITE.message} Got {values[~finite][0]}.")
+    if source == "keplerian":
+        _check_inclination(values[..., 2])
     if source == "cartesian" or np.all(good := _elliptic(values, source)):
         return
     size = "a" if source in ("keplerian", "equinoctial") else "the mean motion"
@@ -147,6 +149,17 @@ def state_error(model: Model, reasons: ArrayLike, states: ArrayLike) -> StateErr
                 message += f" The {what} is probably in metres: divide it by 1000."
                 break
     return StateError(message)
+
+
+def _check_inclination(i: np.ndarray) -> None:
+    # The margin lets finite differences straddle either end.
+    if (outside := np.abs(i - np.pi / 2) > np.pi / 2 + 1e-3).any():
+        found = float(i[outside][0])
+        warn(
+            f"{_where(outside)}The inclination {found:.6g} rad is outside 0 to π, and acts as "
+            f"{np.degrees(np.arccos(np.cos(found))):.4g}°. If the angles are in degrees, convert "
+            "them with np.radians. The order is (a, e, i, Ω, ω, M)."
+        )
 
 
 def _where(bad: Any) -> str:

@@ -1,11 +1,30 @@
 """What a term of a model can offer beyond being callable. Plain functions need none of it."""
 
 import abc
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.numerics.vec import Scalar, Vec
+
+
+def takes_arrays(partials: Callable) -> Callable[..., Any]:
+    """Let a method partials(t, r), written for a `Vec`, take and give plain (3,) arrays too."""
+
+    @functools.wraps(partials)
+    def either(self: Any, t: Any, r: Any) -> tuple:
+        if isinstance(r, Vec):
+            return partials(self, t, r)
+        t, r = as_floats(t, "t", (), unit="s"), as_floats(r, "r", (3,), unit="km")
+        U, gradient, U_t = partials(self, jnp.asarray(t), Vec.of(jnp.asarray(r)))
+        return U, gradient.array(), U_t
+
+    return either
 
 
 class AbstractPotential(eqx.Module):

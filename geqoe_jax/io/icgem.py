@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from geqoe_jax.earth.epoch import Epoch, check_epoch
+from geqoe_jax.earth.epoch import Epoch, as_epoch
 from geqoe_jax.errors import FileError, warn
 from geqoe_jax.forces.gravity.field import TIDE_SYSTEMS, GravityField
 from geqoe_jax.io.text import FilePath, parse_float, quote, read_text
@@ -77,7 +77,7 @@ def read_icgem(
     degree = None if degree is None else as_count(degree, "degree", 0)
     day = None
     if epoch is not None:
-        day = float(sum(check_epoch(epoch).julian("TT"))) - _JD_OF_ORDINAL_ZERO
+        day = float(sum(as_epoch(epoch).julian("TT"))) - _JD_OF_ORDINAL_ZERO
     lines = read_text(path).split("\n")
     rows = _rows(lines)
     header = _read_header(rows, path)

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import ArrayLike
 
-from geqoe_jax.earth.epoch import Epoch, check_epoch
+from geqoe_jax.earth.epoch import Epoch, as_epoch
 from geqoe_jax.earth.local import covariance_from_local
 from geqoe_jax.errors import FileError, GeqoeError
 from geqoe_jax.io import gcrf, names
@@ -31,7 +31,7 @@ def find_initial(
     if isinstance(epoch, str):
         epoch = Epoch.parse(epoch, gcrf.segment_epoch(file.segments[0], path).scale)
     find = _find_in_tle if file.format == "TLE" else _find_in_ephemeris
-    segment, time, state = find(file, None if epoch is None else check_epoch(epoch), notes)
+    segment, time, state = find(file, None if epoch is None else as_epoch(epoch), notes)
     start = gcrf.segment_epoch(segment, path)
     notes += segment.notes
     if gcrf.is_frozen(segment):

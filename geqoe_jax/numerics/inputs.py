@@ -9,14 +9,16 @@ from jaxtyping import Array
 
 from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.errors import GeqoeError, warn
+from geqoe_jax.numerics.units import Unit, in_unit
 
 
 def as_floats(
-    value: Any, name: str, shape: tuple | None = None, *, precious: bool = False
+    value: Any, name: str, shape: tuple | None = None, *, unit: Unit = "", precious: bool = False
 ) -> Array:
     """`value` as float64, of a `shape` in which a string is any size and `...` any leading axes.
 
     The result is a NumPy array if the value is known, so that it can be checked under `jit` too.
+    Quantities and durations are converted to `unit`; without one they are refused.
     A `precious` value in a narrower float has already lost accuracy, and gets a warning.
     """
     if jnp.result_type(float) != np.float64:
@@ -24,6 +26,7 @@ def as_floats(
             "JAX's 64-bit mode is off, and float32 cannot hold an orbit. "
             "Call jax.config.update('jax_enable_x64', True)."
         )
+    value = in_unit(value, name, unit)
     try:
         array: Any = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
@@ -44,10 +47,16 @@ def as_floats(
 
 
 def as_parameter(
-    value: Any, name: str, shape: tuple = (), *, above: float | None = None, least: float = -np.inf
+    value: Any,
+    name: str,
+    shape: tuple = (),
+    *,
+    unit: Unit = "",
+    above: float | None = None,
+    least: float = -np.inf,
 ) -> Array:
     """A leaf of a model: finite and, if asked, strictly `above` one bound or at `least` another."""
-    array = as_floats(value, name, shape)
+    array = as_floats(value, name, shape, unit=unit)
     if is_concrete(array):
         if not np.all(np.isfinite(array)):
             raise GeqoeError(f"{name} must be finite, but is {array}.")
@@ -60,7 +69,8 @@ def as_parameter(
 
 def as_count(value: Any, name: str, least: int = 1) -> int:
     """A whole number, known before tracing, of at `least` this size."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool | np.timedelta64)
+    if not whole or int(value) < least:
         raise GeqoeError(f"{name} must be a whole number, at least {least}, but is {value!r}.")
     return int(value)
 

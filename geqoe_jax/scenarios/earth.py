@@ -9,14 +9,14 @@ from jaxtyping import ArrayLike
 
 from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.earth.ephemeris import GM, body_table
-from geqoe_jax.earth.epoch import Epoch
+from geqoe_jax.earth.epoch import Epoch, as_epoch
 from geqoe_jax.earth.orientation import rotation_table
 from geqoe_jax.errors import GeqoeError, SpanError, unknown_name
 from geqoe_jax.forces.atmosphere.drag import Drag
 from geqoe_jax.forces.gravity.field import BUNDLED, GravityField, bundled_field
 from geqoe_jax.forces.gravity.harmonics import SphericalHarmonics
 from geqoe_jax.forces.gravity.third_body import ThirdBody
-from geqoe_jax.forces.gravity.tide import K2, SolidTide
+from geqoe_jax.forces.gravity.tide import K2, SolidTide, without_direct_tide
 from geqoe_jax.forces.manoeuvres import Burn, Impulse
 from geqoe_jax.forces.model import Model, as_span
 from geqoe_jax.forces.radiation import RadiationPressure
@@ -70,8 +70,7 @@ def earth_model(
             a force's whole mass.
         SpanError: if the span is too long, or leaves the ephemeris.
     """
-    if not isinstance(epoch, Epoch):
-        raise GeqoeError(f"epoch must be an Epoch, as Epoch.parse makes, not {epoch!r:.60}.")
+    epoch = as_epoch(epoch)
     start, end = as_span(span)
     if end - start > _MAX_YEARS * _YEAR:
         raise SpanError(
@@ -93,8 +92,10 @@ def earth_model(
         position = table(name)
         return ThirdBody(GM[name], position, name.title())
 
+    tidal = tide is not False and tide is not None
+    field = field if tidal else without_direct_tide(field)  # `SolidTide` takes it out itself.
     potentials: list[Callable] = [SphericalHarmonics(field, rotation())] if degree else []
-    if tide is not False and tide is not None:
+    if tidal:
         k2 = K2 if tide is True else tide
         potentials.append(SolidTide(field, [body("sun"), body("moon")], rotation(), k2))
 

@@ -1,3 +1,4 @@
+import functools
 import json
 
 import erfa
@@ -38,8 +39,16 @@ def orekit(shared):
     return json.loads((shared / "reference" / "orekit.json").read_text())["frames"]
 
 
+@pytest.fixture
+def bulletins(monkeypatch):
+    """The Earth orientation that Orekit was given: finals2000A.all, without C04."""
+    first_day = eop._c04()[:1]
+    monkeypatch.setattr(eop, "_c04", lambda: first_day)
+    monkeypatch.setattr(eop, "_spline", functools.cache(eop._spline.__wrapped__))
+
+
 @pytest.mark.parametrize("frame", FRAMES[1:])
-def test_frames_against_orekit(orekit, frame):
+def test_frames_against_orekit(orekit, bulletins, frame):
     epoch, given = Epoch.parse(orekit["epoch"], orekit["time_scale"]), orekit["GCRF"]
     x, Q = change_frame(epoch, given["state"], "GCRF", frame, covariance=given["covariance"])
     error = np.asarray(x) - orekit[frame]["state"]
@@ -62,7 +71,7 @@ def test_local_frames_against_orekit(orekit, frame):
     ("frame", "aliases"),
     [
         ("GCRF", "icrf ICRF3 GCRS"),
-        ("EME2000", "J2000 eme-2000 MEME"),
+        ("EME2000", "J2000 eme-2000 MEME EME2K EME00"),
         ("TOD", "tod True_of_date"),
         ("ITRF", "ITRF-93 ITRF1997 ITRF2020 ITRF_2014 ITR14 IGS20 IGb08 SLR08 ECEF ECF"),
     ],
@@ -209,3 +218,37 @@ def test_local_refusals():
         covariance_to_local(X, P, "RSW_INERTIAL", rotating=True)
     with pytest.raises(GeqoeError, match="mu must be"):
         covariance_to_local(X, P, mu=-1.0)
+
+
+@pytest.mark.parametrize(
+    "elements",
+    [
+        [7000.0, 0.001, 0.9, 0.5, 0.7, 0.9],
+        [7000.0, 0.001, 1.7, 2.0, 4.5, 6.0],  # As a state, this is nearly an orbit.
+        [7000.0, 0.001, 51.6, 30.0, 40.0, 50.0],
+        [26600.0, 0.74, 1.1, 0.0, 4.7, 0.0],
+        [42164.0, 0.0, 0.0, 0.0, 0.0, 1.0],
+        [7136.6, 0.001, -0.009, 4.87, 0.66, -0.32],
+        [1.05e-3, 0.001, -0.009, 4.87, 0.66, -0.32],
+    ],
+)
+def test_elements_given_as_a_state_get_a_warning(elements):
+    for change in covariance_to_local, covariance_from_local:
+        with pytest.warns(GeqoeWarning, match="looks like orbital elements"):
+            change(elements, np.eye(6))
+
+
+@pytest.mark.parametrize(
+    "state",
+    [
+        [7000.0, 0, 0, 0, 4.5, 6.1],
+        [7000.0, 0, 0, 0, 7.0, 0],
+        [7000.0, 0, 0, 0, 12.0, 0],
+        [7000.0, 0, 100.0, 0.5, 7.5, 0],
+        [7000.0, 0.45, 0.61, -0.001, 4.5, 6.1],
+        [42164.0, 0, 0, 0, 3.07, 0],
+        [1.0, 0, 0, 0, 1.0, 0],
+    ],
+)
+def test_states_near_the_x_axis_get_none(state):
+    covariance_to_local(state, np.eye(6))

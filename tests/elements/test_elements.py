@@ -166,3 +166,12 @@ def test_under_jit_a_bad_row_is_nan_and_spoils_no_gradient():
     slope, y = gradient(J2, np.stack([LEO, 2 * LEO, np.nan * LEO]))
     assert np.isnan(y[1:]).all()
     assert slope == pytest.approx(gradient(J2, np.stack([LEO] * 3))[0] / 3)
+
+
+@pytest.mark.parametrize("inclination", [51.6, 3.2, -0.5])
+def test_an_inclination_out_of_range_gets_a_warning_that_names_degrees(inclination):
+    elements = [7000.0, 0.001, inclination, 30.0, 40.0, 50.0]
+    with pytest.warns(gq.GeqoeWarning, match="outside 0 to π.*degrees"):
+        gq.from_keplerian(398600.4418, elements)
+    with pytest.warns(gq.GeqoeWarning, match="degrees"):
+        gq.Gaussian(elements, np.eye(6), "keplerian")

@@ -12,7 +12,7 @@ from geqoe_jax.earth.table import Table
 from geqoe_jax.forces.gravity.clenshaw import Clenshaw
 from geqoe_jax.forces.gravity.field import GravityField
 from geqoe_jax.forces.gravity.monomials import Monomials
-from geqoe_jax.forces.terms import AbstractPotential
+from geqoe_jax.forces.terms import AbstractPotential, takes_arrays
 from geqoe_jax.numerics.vec import Scalar, Vec, from_axes, rows, to_axes
 
 # Monomials grow as the cube of the degree, and so does their compile time.
@@ -54,6 +54,7 @@ class SphericalHarmonics(AbstractPotential):
             return self.rotation(t), self.rotation.rate(t)
         return jax.jvp(self.rotation, (jnp.asarray(t, float),), (jnp.ones(()),))
 
+    @takes_arrays
     def partials(self, t: Scalar, r: Vec) -> tuple[Scalar, Vec, Scalar]:
         """U, ∇U and ∂U/∂t (Appendix C).
 

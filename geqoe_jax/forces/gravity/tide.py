@@ -16,7 +16,7 @@ from geqoe_jax.errors import GeqoeError, warn
 from geqoe_jax.forces.gravity.field import GravityField
 from geqoe_jax.forces.gravity.third_body import ThirdBody
 from geqoe_jax.forces.surroundings import as_function
-from geqoe_jax.forces.terms import AbstractPotential
+from geqoe_jax.forces.terms import AbstractPotential, takes_arrays
 from geqoe_jax.numerics.inputs import as_parameter
 from geqoe_jax.numerics.vec import Scalar, Vec
 
@@ -25,6 +25,18 @@ K2 = 0.30
 # The time average of the Sun's and the Moon's tide on the Earth, as a normalised C20:
 # A0 H0 of the IERS Conventions (2010), eq. 6.14.
 PERMANENT_C20 = 4.4228e-8 * -0.31460
+
+
+def without_direct_tide(field: GravityField) -> GravityField:
+    """A mean-tide field of the Earth as a zero-tide one. Any other comes back as it is.
+
+    The mean tide holds the average pull of the Sun and the Moon, which as third bodies exert it.
+    """
+    if field.tide_system != "mean_tide" or field.degree < 2:
+        return field
+    direct = np.zeros(field.C.shape)
+    direct[2, 0] = PERMANENT_C20
+    return GravityField(field.mu, field.radius, field.C - direct, field.S, field.name, "zero_tide")
 
 
 class SolidTide(AbstractPotential):
@@ -72,6 +84,7 @@ class SolidTide(AbstractPotential):
             )
         self.tide_system = "tide_free" if system == "unknown" else system
 
+    @takes_arrays
     def partials(self, t: Scalar, r: Vec) -> tuple[Scalar, Vec, Scalar]:
         """U, ∇U and ∂U/∂t. Each bulge is w (3 (s · r)² - r²) / (2 r⁵), about a unit axis s."""
         bulges, rates = fence(jax.jvp(self._bulges, (jnp.asarray(t, float),), (jnp.ones(()),)))

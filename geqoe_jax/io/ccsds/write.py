@@ -8,7 +8,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from geqoe_jax.earth.epoch import Epoch, check_epoch, format_epochs
+from geqoe_jax.earth.epoch import Epoch, as_epoch, format_epochs
 from geqoe_jax.earth.frames import canonical_frame, frame_matrix
 from geqoe_jax.earth.local import canonical_local, covariance_to_local, is_local
 from geqoe_jax.errors import CovarianceError, GeqoeError, unknown_name
@@ -71,7 +71,7 @@ def write_oem(
     if covariances is not None:
         covariances = _array("covariances", covariances, (len(times), 6, 6))
     frame, covariance_frame = _frames(frame, covariance_frame)
-    stamps = _stamps(check_epoch(epoch), times)
+    stamps = _stamps(as_epoch(epoch), times)
     segments = _split(times, stamps, states, np.sort(_array("breaks", np.ravel(breaks), (-1,))))
     metadata = _metadata(object_name, object_id, frame, epoch)
     written, matrices = _convert(epoch, times, states, covariances, frame, covariance_frame)
@@ -120,7 +120,7 @@ def write_opm(
     covariances = None if covariance is None else _array("covariance", covariance, (6, 6))[None]
     frame, covariance_frame = _frames(frame, covariance_frame)
     times = np.zeros(1)
-    stamp = _stamps(check_epoch(epoch), times)[0]
+    stamp = _stamps(as_epoch(epoch), times)[0]
     written, matrices = _convert(epoch, times, states, covariances, frame, covariance_frame)
     groups = [
         _header(originator, comments),

@@ -64,3 +64,28 @@ def test_for_a_zero_tide_field_the_real_tide_averages_to_nothing():
 def test_an_unknown_tide_system_is_not_passed_over():
     with pytest.warns(gq.GeqoeWarning, match="tide system"):
         gq.SolidTide(field("unknown"), [MOON])
+
+
+@pytest.mark.parametrize("tide", [False, True])
+def test_a_mean_tide_field_does_not_repeat_the_pull_of_the_sun_and_the_moon(tide):
+    def potential(system, C20):
+        model = gq.earth_model(gq.Epoch.parse("2024-03-01"), 60, field(system, C20), 2, tide=tide)
+        return float(jax.jit(gq.Model.potential)(model, 0.0, POINT))
+
+    # IERS Conventions (2010), section 6.2.2: the two systems differ by 1.3914e-8 in C20.
+    zero = potential("zero_tide", -4.8e-4)
+    assert potential("mean_tide", -4.8e-4 - 1.3914e-8) == pytest.approx(zero, abs=1e-10)
+    assert potential("zero_tide", -4.8e-4 - 1.3914e-8) != pytest.approx(zero, abs=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["tide", "harmonics"])
+def test_partials_take_and_give_plain_arrays(kind):
+    gravity = gq.bundled_field("GGM05C").truncated(2)
+    term = gq.SphericalHarmonics(gravity, nodding)
+    term = gq.SolidTide(gravity, [MOON], nodding) if kind == "tide" else term
+    U, (rate, gradient) = jax.jit(jax.value_and_grad(lambda t, r: term(t, r), (0, 1)))(50.0, POINT)
+    for position in POINT, np.asarray(POINT), [3000, -4000, 5000]:
+        for ours, expected in zip(term.partials(50, position), (U, gradient, rate), strict=True):
+            np.testing.assert_allclose(ours, expected, rtol=1e-11)
+    with pytest.raises(gq.GeqoeError, match=r"shape \(3,\)"):
+        term.partials(0.0, np.ones(6))
