@@ -10,11 +10,12 @@ import stat
 from collections.abc import Iterable
 
 from geqoe_jax.errors import FileError
+from geqoe_jax.io.packed import unpack
 
 FilePath = str | os.PathLike[str]
 
 MAX_BYTES = 2**30
-"""The largest file read. A million OEM lines take about 160 MB."""
+"""The largest file read, once unpacked. A million OEM lines take about 160 MB."""
 
 _MARKS = (  # The UTF-32 mark begins with the UTF-16 one, so it comes first.
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,13 +23,6 @@ _MARKS = (  # The UTF-32 mark begins with the UTF-16 one, so it comes first.
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_PACKED = {
-    b"\x1f\x8b": "gzip",
-    b"\x1f\x9d": "compress (.Z)",
-    b"PK\x03\x04": "zip",
-    b"BZh91AY": "bzip2",
-    b"\xfd7zXZ": "xz",
-}
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?")
 
@@ -36,10 +30,17 @@ _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][+-]?[0-9]+
 def read_text(path: FilePath) -> str:
     """The text of a file or pipe, with every line ending turned into a line feed.
 
-    Reads UTF-8 and UTF-16, with or without a byte-order mark, and Windows-1252. Raises `FileError`
-    if the file is missing, unreadable, empty, binary, or larger than `MAX_BYTES`.
+    Reads UTF-8 and UTF-16, with or without a byte-order mark, and Windows-1252, packed or not.
+    Raises `FileError` if the file is missing, unreadable, empty, binary, or over `MAX_BYTES`.
     """
-    text = _decode(_read_bytes(path), path)
+    return read_named_text(path)[0]
+
+
+def read_named_text(path: FilePath) -> tuple[str, str]:
+    """`read_text`, and the text's own file name, which in a zip archive is not that of `path`."""
+    data, name = unpack(_read_bytes(path), os.fspath(path), MAX_BYTES)
+    text = _decode(data, path)
+    del data
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # Marks left by joining files, spaces from a word processor, and the DOS end-of-file byte.
     text = text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
@@ -49,7 +50,7 @@ def read_text(path: FilePath) -> str:
         raise FileError(path, line, f"The file {cause}")
     if not text or text.isspace():
         raise FileError(path, None, "The file is empty.")
-    return text
+    return text, os.path.basename(name)
 
 
 def _read_bytes(path: FilePath) -> bytes:
@@ -78,9 +79,6 @@ def _read_bytes(path: FilePath) -> bytes:
 
 
 def _decode(data: bytes, path: FilePath) -> str:
-    for magic, program in _PACKED.items():
-        if data.startswith(magic):
-            raise FileError(path, None, f"The file is packed with {program}. Unpack it first.")
     wide = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if wide is None:
         # Without a mark, UTF-16 shows as a zero in every other byte.

@@ -23,7 +23,7 @@ def test_encodings_and_newlines(tmp_path, encoding, newline):
         (b"", "empty"),
         (b"\xef\xbb\xbf \r\n", "empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "binary"),
-        (gzip.compress(b"A = 1", mtime=0), "gzip"),
+        (gzip.compress(b"A = 1", mtime=0)[:-9], "gzip.*cut short"),
         ("A = 1".encode("utf-16")[:-1], "cut short"),
         (b"x" * 101, "limit"),
     ],
