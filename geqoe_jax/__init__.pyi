@@ -26,6 +26,7 @@ from .forces.manoeuvres import Burn, Impulse
 from .forces.model import Model
 from .forces.radiation import RadiationPressure
 from .forces.thrust import TangentialThrust
+from .io.catalogue.read import Catalogue, read_catalogue
 from .io.ccsds.write import write_oem, write_opm
 from .io.icgem import read_icgem
 from .io.orbit_file import OrbitFile, read_orbit
@@ -53,6 +54,7 @@ __version__: str
 __all__ = [
     "RK4",
     "Burn",
+    "Catalogue",
     "Cloud",
     "CovarianceError",
     "Drag",
@@ -104,6 +106,7 @@ __all__ = [
     "propagate_cloud",
     "propagate_uncertainty",
     "rates",
+    "read_catalogue",
     "read_icgem",
     "read_orbit",
     "realism",

@@ -4,6 +4,7 @@ These modules import JAX only inside `run`, so that `--help` answers at once.
 """
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -25,6 +26,9 @@ Results go to standard output; progress and warnings to standard error. Bad inpu
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # As standard error does already: escape what a narrow encoding lacks, and go on.
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = argparse.ArgumentParser(
         prog="geqoe",
         description="Orbit uncertainty propagation in generalized equinoctial orbital elements.",

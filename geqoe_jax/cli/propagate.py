@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +28,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("file", metavar="FILE", help="an OPM, OEM, TLE, SP3 or Starlink file")
+    add("file", metavar="FILE", help="an OPM, OEM, OMM, TLE, SP3 or Starlink file")
     text = "seconds, or 90m, 12h, 3d; negative goes back"
     add("--duration", type=options.seconds, required=True, metavar="D", help=text)
     text = "time between rows (60)"
@@ -90,7 +89,7 @@ def run(args: argparse.Namespace) -> None:
     end = float(result.times[-1])
     comments = [
         f"Made by geqoe-jax {__version__} from {Path(args.file).name}, at tolerance {tolerance:g}.",
-        *str(case.model).splitlines(),
+        *str(case.model).replace("μ", "GM").splitlines(),
         *case.notes,
     ]
     if result.ended:
@@ -111,7 +110,7 @@ def run(args: argparse.Namespace) -> None:
         "covariance_frame": args.covariance_frame,
         "object_name": file.object_name[:200],
         "object_id": file.object_id[:200],
-        "comments": map(_ascii, comments),
+        "comments": comments,
         "inputs": inputs,
     }
     _, states, P, breaks, _ = result
@@ -149,9 +148,3 @@ def _report_horizon(case: Any, end: float) -> str:
             "covariances are not realistic. Shorten --duration, or forecast with a mixture."
         )
     return text
-
-
-def _ascii(text: str) -> str:
-    """The standard allows nothing else in a message."""
-    text = text.translate(str.maketrans({"μ": "GM", "²": "**2", "³": "**3", "°": " deg"}))
-    return unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()

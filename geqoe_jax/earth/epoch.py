@@ -12,7 +12,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from geqoe_jax.earth.dates import as_datetime64, read_dates
+from geqoe_jax.earth.dates import Reading, as_datetime64, read_dates
 from geqoe_jax.earth.series import DAY
 from geqoe_jax.earth.timescales import (
     JD_OF_DAY_ZERO,
@@ -88,10 +88,10 @@ class Epoch:
         if isinstance(text, Epoch):
             epoch = text
         elif is_date(text):
-            whole, fraction, own = _date_instants(text, assumed)
-            if np.ndim(whole):
-                raise GeqoeError(f"An epoch is one date, but {np.shape(whole)} came. Pick one.")
-            epoch = _from_instant(np.ravel(whole), np.ravel(fraction), own)
+            reading, own = _read_dates(text)
+            if shape := np.shape(reading[0]):
+                raise GeqoeError(f"An epoch is one date, but an array of {shape} came. Pick one.")
+            epoch = epoch_at(reading, own or assumed)
         else:
             epoch = parse_epochs([text], assumed)[0]
         return epoch if scale is None else epoch.to(scale)
@@ -107,8 +107,7 @@ class Epoch:
                 f"The Julian date {jd1} + {jd2} {_OUTSIDE}. Add 2400000.5 to a modified one."
             )
         reading = (seconds // DAY, seconds % DAY // 1, seconds % 1)
-        day, second, fraction = np.array(reading, dtype=float)[:, None]
-        return _from_instant(*to_instant(day, second, fraction, scale), scale)
+        return epoch_at(reading, scale)
 
     @classmethod
     def unpack(cls, array: Any) -> "Epoch":
@@ -233,6 +232,20 @@ def as_epoch(epoch: object) -> Epoch:
     return Epoch.parse(epoch)
 
 
+def epoch_at(reading: Any, scale: str) -> Epoch:
+    """The epoch at which a clock in `scale` reads this day, second and fraction."""
+    day, second, fraction = np.array(reading, dtype=float)[:, None]
+    return _from_instant(*to_instant(day, second, fraction, scale), scale)
+
+
+def seconds_to(epoch: Epoch, readings: Any, scale: str) -> np.ndarray:
+    """The SI seconds from `epoch` to the readings of a clock: days, seconds and fractions."""
+    day, second, fraction = readings
+    whole, fraction = to_instant(day, second, fraction, scale)
+    start, ticks = divmod(epoch._ticks, _TICKS)
+    return (whole - start) + (fraction - ticks / _TICKS)
+
+
 def seconds_from(epoch: Epoch | None, times: Any, name: str) -> Any:
     """`times`, with each duration in seconds and each date as the seconds from `epoch` to it."""
 
@@ -240,9 +253,8 @@ def seconds_from(epoch: Epoch | None, times: Any, name: str) -> Any:
         assert epoch is not None
         if isinstance(dates, Epoch):
             return dates - epoch
-        whole, fraction, _ = _date_instants(dates, "UTC")
-        start, ticks = divmod(epoch._ticks, _TICKS)
-        return (whole - start) + (fraction - ticks / _TICKS)
+        readings, own = _read_dates(dates)
+        return seconds_to(epoch, readings, own or "UTC")
 
     return in_unit(times, name, "s", None if epoch is None else since_epoch)
 
@@ -294,12 +306,12 @@ def _day(date: str) -> int:
     return day
 
 
-def _date_instants(value: Any, scale: str) -> tuple[np.ndarray, np.ndarray, str]:
-    """The instants of another library's dates, and their own scale, or else `scale`."""
+def _read_dates(value: Any) -> tuple[Reading, str | None]:
+    """`read_dates`, within the calendar."""
     (day, second, fraction), own = read_dates(value)
     if ((day * DAY <= _FIRST + DAY) | (day * DAY >= _LAST - DAY)).any():
         raise SpanError(f"The date {value!r:.60} {_OUTSIDE}.")
-    return *to_instant(day, second, fraction, own or scale), own or scale
+    return (day, second, fraction), own
 
 
 def _from_instant(whole: np.ndarray, fraction: np.ndarray, scale: str) -> Epoch:

@@ -1,6 +1,7 @@
 """Bring a file's states, covariances and manoeuvres into GCRF, or refuse them by name."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -80,17 +81,23 @@ def covariance_in_gcrf(
 
 def manoeuvre_in_gcrf(segment: Segment, manoeuvre: PlannedManoeuvre, path: str) -> PlannedManoeuvre:
     """The manoeuvre in GCRF, RTN or TNW. Axes that turn with time are taken at mid-burn."""
-    a, b, c = manoeuvre.delta_v
     if is_local(manoeuvre.frame):
-        frame, delta_v = {
-            "RTN": ("RTN", (a, b, c)),
-            "TNW": ("TNW", (a, b, c)),
-            "NTW": ("TNW", (b, -a, c)),
-            "VNC": ("TNW", (a, -c, b)),
-        }[canonical_local(manoeuvre.frame)]
+        frame, delta_v = in_standard_axes(manoeuvre.frame, manoeuvre.delta_v)
     else:
         _check_frame(manoeuvre.frame, "manoeuvre's frame", path, manoeuvre.line)
         middle = manoeuvre.start + manoeuvre.duration / 2
-        x, y, z = (_matrices(segment, manoeuvre.frame, middle)[:3, :3] @ [a, b, c]).tolist()
+        rotation = _matrices(segment, manoeuvre.frame, middle)[:3, :3]
+        x, y, z = (rotation @ manoeuvre.delta_v).tolist()
         frame, delta_v = "GCRF", (x, y, z)
     return dataclasses.replace(manoeuvre, frame=frame, delta_v=delta_v)
+
+
+def in_standard_axes(frame: str, vector: Sequence[float]) -> tuple[str, tuple[float, float, float]]:
+    """A vector in any local frame, in RTN or TNW. NTW and VNC are the axes of TNW, reordered."""
+    a, b, c = vector
+    return {
+        "RTN": ("RTN", (a, b, c)),
+        "TNW": ("TNW", (a, b, c)),
+        "NTW": ("TNW", (b, -a, c)),
+        "VNC": ("TNW", (a, -c, b)),
+    }[canonical_local(frame)]

@@ -9,6 +9,7 @@ from geqoe_jax.errors import FileError, GeqoeError
 from geqoe_jax.io import gcrf, names
 from geqoe_jax.io.interpolation import LAGRANGE_POINTS, interpolate
 from geqoe_jax.io.records import Contents, InitialOrbit, PlannedManoeuvre, Segment
+from geqoe_jax.numerics.units import STATE, in_unit
 
 SAME_TIME = 1e-6
 """Seconds. An epoch this near to a state's own is that state's epoch."""
@@ -30,7 +31,7 @@ def find_initial(
     variances = None if sigmas is None else _variances(sigmas)
     if isinstance(epoch, str):
         epoch = Epoch.parse(epoch, gcrf.segment_epoch(file.segments[0], path).scale)
-    find = _find_in_tle if file.format == "TLE" else _find_in_ephemeris
+    find = _find_by_sgp4 if file.segments[0].theory else _find_in_ephemeris
     segment, time, state = find(file, None if epoch is None else as_epoch(epoch), notes)
     start = gcrf.segment_epoch(segment, path)
     notes += segment.notes
@@ -63,6 +64,7 @@ def find_initial(
 
 
 def _variances(sigmas: ArrayLike) -> np.ndarray:
+    sigmas = in_unit(sigmas, "sigmas", STATE)
     try:
         values = np.asarray(sigmas, dtype=float)
     except (TypeError, ValueError):
@@ -75,7 +77,7 @@ def _variances(sigmas: ArrayLike) -> np.ndarray:
     return values**2
 
 
-def _find_in_tle(
+def _find_by_sgp4(
     file: Contents, epoch: Epoch | None, notes: list[str]
 ) -> tuple[Segment, float, np.ndarray]:
     segment, time = file.segments[-1], 0.0
@@ -88,10 +90,12 @@ def _find_in_tle(
             f"{'latest' if epoch is None else 'nearest'} is used: that of {segment.epoch}."
         )
     if abs(time) > YEAR:
-        cause = f"{epoch} is over a year from the TLE's epoch, {segment.epoch}. Use a nearer TLE."
-        raise FileError(file.path, None, cause)
+        cause = f"{epoch} is over a year from the {file.format}'s epoch, {segment.epoch}."
+        raise FileError(file.path, None, f"{cause} Use a nearer one.")
     if abs(time) > SAME_TIME:
-        notes.append(f"SGP4 carried the state {time / 86400:.4g} days from the TLE's epoch.")
+        notes.append(
+            f"SGP4 carried the state {time / 86400:.4g} days from the {file.format}'s epoch."
+        )
     assert segment.theory is not None
     state = gcrf.states_in_gcrf(segment, np.array([time]), segment.theory(time)[None])
     return segment, time, state[0]

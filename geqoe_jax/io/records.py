@@ -7,6 +7,15 @@ import numpy as np
 from jaxtyping import Float
 
 from geqoe_jax.earth.epoch import Epoch
+from geqoe_jax.numerics.units import in_unit
+
+
+def _strip_units(record: object, **units: str) -> None:
+    for name, unit in units.items():
+        given = getattr(record, name)
+        if (value := in_unit(given, name, unit)) is not given:
+            value = np.asarray(value).tolist()
+            object.__setattr__(record, name, tuple(value) if isinstance(value, list) else value)
 
 
 @dataclass(frozen=True)
@@ -18,6 +27,10 @@ class Spacecraft:
     drag_coefficient: float | None = None
     radiation_area: float | None = None
     radiation_coefficient: float | None = None
+
+    def __post_init__(self) -> None:
+        _strip_units(self, mass="kg", drag_area="m2", radiation_area="m2")
+        _strip_units(self, drag_coefficient="", radiation_coefficient="")
 
 
 @dataclass(frozen=True)
@@ -34,6 +47,9 @@ class PlannedManoeuvre:
     duration: float = 0.0
     delta_mass: float = 0.0
     line: int | None = field(default=None, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        _strip_units(self, start="s", delta_v="km/s", duration="s", delta_mass="kg")
 
 
 @dataclass(frozen=True, eq=False, slots=True)

@@ -1,15 +1,16 @@
 """What every reader of an orbit file needs: lines, rows of numbers, epochs, a choice of object."""
 
 import math
+import os
 import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from geqoe_jax.earth.epoch import Epoch, EpochError, parse_epochs
-from geqoe_jax.errors import FileError
+from geqoe_jax.errors import FileError, GeqoeError
 from geqoe_jax.io.names import time_scale
-from geqoe_jax.io.text import parse_float, quote
+from geqoe_jax.io.text import FilePath, parse_float, quote, read_named_text
 
 MAX_LINES = 30_000_000
 MAX_LINE_LENGTH = 100_000
@@ -21,6 +22,16 @@ _CLOCK = re.compile(
     r"(\d{1,4})-(?:(\d\d?)-(\d\d?)|(\d{3}))[T ]+(\d\d):(\d\d):(\d\d(?:\.\d*)?)Z?",
     re.ASCII | re.IGNORECASE,
 )
+
+
+def read_lines(path: FilePath) -> tuple[str, str, str]:
+    """A file's text, if it is within the limit on lines; its path; and the text's own file name."""
+    if not isinstance(path, str | os.PathLike):
+        raise GeqoeError(f"Expected the path of a file, got {type(path).__name__}.")
+    text, file_name = read_named_text(path)
+    if text.count("\n") > MAX_LINES:
+        raise FileError(path, None, f"The file exceeds the limit of {MAX_LINES:,} lines. Split it.")
+    return text, os.fspath(path), file_name
 
 
 def numbered_lines(text: str, path: str) -> Iterator[tuple[int, str]]:

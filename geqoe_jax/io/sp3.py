@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from geqoe_jax.earth.timescales import day_length
 from geqoe_jax.errors import FileError
 from geqoe_jax.io import names
+from geqoe_jax.io.consistency import settle_frame
 from geqoe_jax.io.interpolation import differentiate
 from geqoe_jax.io.records import Contents, Segment
 from geqoe_jax.io.scanning import check_rows, choose, numbered_lines, parse_floats, parse_times
@@ -18,11 +20,14 @@ SP3_HEADER = re.compile(r"#[a-d ][PV ]\s*\d{4}\s", re.IGNORECASE)
 
 # How many seconds each system's clock is behind GPS time.
 _BEHIND_GPS = {"CCC": 0, "GAL": 0, "QZS": 0, "IRN": 0, "BDT": 14}
-_OTHER_INERTIAL = ("INERT", "ECI")
+# The frames of the other navigation systems and of DORIS, all within decimetres of ITRF.
+_LIKE_ITRF = re.compile(r"(?:PZ-?9|CGCS|CGS|BDCS|GTRF|JGS|WGS|DPOD|DTRF|JTRF)[-.\d]*")
+_DAY = datetime.timedelta(days=1)
 _FEWEST_POSITIONS = 5
 _GAP = 2.5  # Steps. Velocities are not derived across a longer one.
 _EPOCH = re.compile(r"\*\s*(\d{4})" + r"\s+(\d\d?)" * 5 + r"([.,]\d*)?", re.ASCII)
-_RECORD = re.compile(r"[PV]([A-Z][ \d]\d|\s*\d{1,3})(.*)", re.ASCII)
+_RECORD = re.compile(r"[PV]([A-Z \d][ \d]\d|\s*\d{1,3})(.*)", re.ASCII)
+_FIELD = re.compile(r" *[+-]?\d*\.\d{6,8}", re.ASCII)
 _SKIPPED = ("##", "+", "%F", "%I", "EP", "EV")
 
 
@@ -44,7 +49,8 @@ def read_sp3(text: str, path: str, satellite: str | None) -> Contents:
         cause = "The SP3 header should give a start, the number of epochs, and the frame."
         raise FileError(path, first_line, cause)
     # The field before the frame may be blank, or hold a space.
-    label = words[8] if len(words) != 10 else header[46:51].strip().upper()
+    in_columns = header[32:39].strip() == words[6] and header[39:52:6] == "   "
+    label = header[46:51].strip().upper() if in_columns or len(words) == 10 else words[8]
     system, system_line, comments, ended, correlated = "", first_line, [], False, False
     epochs: list[tuple[int, str]] = []
     tracks: dict[str, _Track] = {}
@@ -81,19 +87,25 @@ def read_sp3(text: str, path: str, satellite: str | None) -> Contents:
 
     name = list(tracks)[choose([(name,) for name in tracks], satellite, path)[0]]
     notes = ["The file's EP and EV records of accuracy are not used."] if correlated else []
-    frame = label if names.earth_frame(label) or label in _OTHER_INERTIAL else "ITRF"
-    if frame != label:
-        notes.append(f"The file's frame {quote(label)} is taken as ITRF.")
     system = system or "CCC"
     behind = _BEHIND_GPS.get(system, 0)
     if system in _BEHIND_GPS:
         if system != "CCC":
             notes.append(f"{system} time is taken as GPS time less {behind} s.")
         system = "GPS"
+    elif system == "GLO":
+        notes.append("GLO time is taken as UTC, as SP3 defines it, not as Moscow's UTC + 3 h.")
+        system = "UTC"
     names.check_time_system(system, path, system_line)
-    stamps = [_stamp(*epochs[index], behind, path) for index in tracks[name].epochs]
+    stamps = _stamps(epochs, words, behind, system, path)
+    stamps = [stamps[index] for index in tracks[name].epochs]
     places = {"frame": first_line, "time_system": system_line}
+    frame = "ITRF" if _LIKE_ITRF.fullmatch(label) and not names.earth_frame(label) else label
     segments = _segments(tracks[name], stamps, frame, system, places, path, notes)
+    if frame != label:
+        notes.append(f"The file's frame {quote(label)} is taken as ITRF.")
+    if not names.earth_frame(frame):
+        segments = settle_frame(segments, label, "ITRF", path, notes)
     return Contents(path, "SP3", name, name, segments, comments=tuple(comments), notes=tuple(notes))
 
 
@@ -109,8 +121,39 @@ def _add(track: _Track, kind: str, record: tuple[int, str], epoch: int, path: st
         raise FileError(path, record[0], f"{cause} An epoch line or a position may be missing.")
 
 
-def _stamp(number: int, line: str, behind: int, path: str) -> str:
-    """The epoch as ISO text. Some writers round up to minute or second 60 without carrying."""
+def _stamps(
+    epochs: list[tuple[int, str]], header: list[str], behind: int, system: str, path: str
+) -> list[str]:
+    """The epochs as ISO text, `behind` seconds later."""
+    clocks = [_clock(number, line, path) for number, line in epochs]
+    times = [time for time, *_ in clocks]
+    # Hour 24 ends the day that is written, unless the writer has moved the date on as well.
+    for index, (time, hour, *_) in enumerate(clocks):
+        if hour != 24:
+            continue
+        if index:
+            moved_on = time - _DAY > times[index - 1]
+        elif len(clocks) > 1 and clocks[1][1] != 24:
+            moved_on = time >= times[1]
+        else:
+            start = time - _DAY
+            moved_on = header[:4] == [str(n) for n in (start.year, start.month, start.day, 0)]
+        times[index] = time - _DAY * moved_on
+    stamps = []
+    for time, (_, _, second, decimals) in zip(times, clocks, strict=True):
+        stamp = (time + datetime.timedelta(seconds=behind)).isoformat()
+        if second == 60 and time.time() == datetime.time() and _is_leap(time - _DAY, system):
+            stamp = f"{(time - _DAY).date()}T23:59:60"
+        stamps.append(stamp + decimals)
+    return stamps
+
+
+def _clock(number: int, line: str, path: str) -> tuple[datetime.datetime, int, int, str]:
+    """The time to a whole second, and the hour, the second and its decimals as they are written.
+
+    Some writers round up to minute or second 60 without carrying, or call the last day of a month
+    day 0 of the next.
+    """
     match = _EPOCH.fullmatch(line)
     try:
         if match is None:
@@ -118,21 +161,28 @@ def _stamp(number: int, line: str, behind: int, path: str) -> str:
         year, month, day, hour, minute, second = map(int, match.groups()[:6])
         if hour > 24 or minute > 60 or second > 60:
             raise ValueError("there is no such time of day")
-        midnight, fraction = datetime.datetime(year, month, day), match[7] or ""
-        if (hour, minute, second, behind) == (23, 59, 60, 0):
-            return f"{midnight.date()}T23:59:60{fraction}"
-        time = midnight + datetime.timedelta(hours=hour, minutes=minute, seconds=second + behind)
-    except (ValueError, OverflowError) as error:
+        if not 1 < year < 9999:
+            raise ValueError("the year is out of range")
+        midnight = datetime.datetime(year, month, day or 1) - _DAY * (day == 0)
+    except ValueError as error:
         raise FileError(path, number, f"Cannot read the epoch {quote(line)}: {error}.") from None
-    return time.isoformat() + fraction
+    time = midnight + datetime.timedelta(hours=hour, minutes=minute, seconds=second)
+    return time, hour, second, match[7] or ""
+
+
+def _is_leap(day: datetime.datetime, system: str) -> bool:
+    """Whether that day ends with a leap second."""
+    number = np.array(day.toordinal() - datetime.date(2000, 1, 1).toordinal())
+    return bool(day_length(number, system) == 86401)
 
 
 def _vector(record: tuple[int, str], path: str) -> list[float]:
     number, text = record
-    # Fields of 14 columns may touch. Tabs or squeezed spaces leave only the words to go by.
+    # Fields of 14 columns may touch. Tabs or squeezed spaces leave only words and signs to go by.
     tokens = [text[at : at + 14] for at in (0, 14, 28)]
-    if not all(len(token) == 14 and token[7] == "." for token in tokens):
-        tokens = text.split()[:3]
+    aligned = len(text) >= 42 and len({token.find(".") for token in tokens}) == 1
+    if not (aligned and all(map(_FIELD.fullmatch, tokens))):
+        tokens = re.sub(r"(?<=\d)-", " -", text).split()[:3]
         if len(tokens) < 3 or len(tokens[2].partition(".")[2]) < len(tokens[0].partition(".")[2]):
             parse_floats(tokens, path, number)
             raise FileError(path, number, "The record lacks one of x, y and z, or is cut short.")

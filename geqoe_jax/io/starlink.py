@@ -1,12 +1,13 @@
 """Read the ephemeris layout that SpaceX publishes for Starlink."""
 
-import os
 import re
 from array import array
 
 import numpy as np
 
 from geqoe_jax.errors import FileError
+from geqoe_jax.io import names
+from geqoe_jax.io.consistency import settle_frame
 from geqoe_jax.io.records import Contents, CovarianceRecord, Segment
 from geqoe_jax.io.rounding import from_triangle
 from geqoe_jax.io.scanning import check_rows, choose, numbered_lines, parse_floats, parse_times
@@ -15,13 +16,14 @@ from geqoe_jax.io.text import quote
 STARLINK_HEADER = re.compile(r"(?:created|ephemeris_\w+)\s*:", re.IGNORECASE)
 
 _EPOCH = re.compile(r"(\d{4})(\d{3})(\d\d)(\d\d)(\d\d(?:[.,]\d*)?)", re.ASCII)
-_FILE_NAME = re.compile(r"MEME_(\d+)_([^_]+)_", re.IGNORECASE)
+# The frame, the catalogue number and the name: MEME_12345_STARLINK-1_...
+_FILE_NAME = re.compile(r"(?<![A-Z\d])(?=([A-Z][A-Z\d]*)_(\d+)_([^_]+)_)", re.IGNORECASE)
 
 
-def read_starlink(text: str, path: str, satellite: str | None) -> Contents:
-    """States in EME2000 and UTC, each followed by three lines of its covariance.
+def read_starlink(text: str, path: str, file_name: str, satellite: str | None) -> Contents:
+    """States in UTC, each followed by three lines of its covariance.
 
-    Only the file's name says which satellite this is.
+    Only the file's name says which satellite this is, and in which frame.
     """
     lines, comments = numbered_lines(text, path), []
     number, frame = 1, ""
@@ -62,11 +64,26 @@ def read_starlink(text: str, path: str, satellite: str | None) -> Contents:
         CovarianceRecord(time, frame, *rest)
         for time, rest in zip(times.tolist(), triangles, strict=True)
     )
-    segment = Segment("EARTH", "EME2000", "UTC", epoch, tuple(stamps), times, states, covariances)
-    named = _FILE_NAME.search(os.path.basename(path))
-    designator, name = named.groups() if named else ("UNKNOWN", "UNKNOWN")
+    label, designator, name = _from_name(file_name)
     choose([(designator, name)], satellite, path)
-    note = "A Starlink ephemeris may include planned manoeuvres. It lists none, so none is applied."
+    frame = names.earth_frame(label) or label
+    segments = (Segment("EARTH", frame, "UTC", epoch, tuple(stamps), times, states, covariances),)
+    notes = [
+        "A Starlink ephemeris may include planned manoeuvres. It lists none, so none is applied."
+    ]
+    if not names.earth_frame(label):
+        segments = settle_frame(segments, label, "EME2000", path, notes)
     return Contents(
-        path, "Starlink", name, designator, (segment,), comments=tuple(comments), notes=(note,)
+        path, "Starlink", name, designator, segments, comments=tuple(comments), notes=tuple(notes)
     )
+
+
+def _from_name(file_name: str) -> tuple[str, str, str]:
+    """The frame's label, empty if there is none, the catalogue number and the satellite's name."""
+    found = _FILE_NAME.findall(file_name)
+    for label, number, name in found:
+        if names.earth_frame(label):
+            return label, number, name
+    first = re.split(r"[_. -]", file_name)[0]
+    label, number, name = found[0] if found else ("", "UNKNOWN", "UNKNOWN")
+    return first if names.earth_frame(first) else label, number, name

@@ -5,6 +5,7 @@ Neither pandas nor astropy is imported: a value of theirs exists only if its use
 
 import datetime
 import numbers
+import operator
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -110,7 +111,8 @@ def _each(values: list | tuple, name: str, unit: Unit, since_epoch: Callable | N
     units = [unit] * len(values)
     if isinstance(unit, tuple) and (_depth(values), len(values)) == (_depth(unit), len(unit)):
         units = unit
-    return [in_unit(item, name, own, since_epoch) for item, own in zip(values, units, strict=True)]
+    plain = [in_unit(item, name, own, since_epoch) for item, own in zip(values, units, strict=True)]
+    return values if all(map(operator.is_, plain, values)) else plain
 
 
 def _depth(value: Any) -> int:

@@ -1,5 +1,8 @@
 """Every run that propagates has the same kinds of force, and so shares one compilation."""
 
+import io
+import sys
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -96,6 +99,7 @@ def test_a_run_can_be_taken_up_in_mid_burn_and_run_back(capsys, folder):
 
 
 @pytest.mark.parametrize("area", [5.0, 500.0])
+@pytest.mark.filterwarnings("ignore:The OPM has manoeuvres without")
 def test_a_re_entry_keeps_its_ephemeris_and_says_so(capsys, area):
     idle = [
         gq.PlannedManoeuvre(5.0, (0, 0, 0), "RTN"),
@@ -111,7 +115,7 @@ def test_a_re_entry_keeps_its_ephemeris_and_says_so(capsys, area):
 
 
 def test_an_escape_is_an_error_and_writes_nothing(capsys, folder):
-    write("away.opm", plan=[gq.PlannedManoeuvre(100.0, (0.0, 5.0, 0.0), "RTN"), PLAN[1]])
+    write("away.opm", plan=[gq.PlannedManoeuvre(100.0, (0.0, 5.0, 0.0), "RTN", 0, -1), PLAN[1]])
     assert run("away.opm", "--duration", "1h", "-o", "out.oem", *PLAIN) == 2
     assert "The orbit fails by 100 s" in capsys.readouterr().err
     assert not (folder / "out.oem").exists()
@@ -180,3 +184,16 @@ def test_an_indefinite_covariance_names_the_way_round_it(capsys, folder):
     assert "--no-covariance" in capsys.readouterr().err
     case = gq.file_case("bad.opm", 3600.0, covariance=False)
     assert case.initial is None and "covariance is turned off" in case.notes[0]
+
+
+def test_any_name_reaches_a_narrow_standard_output(monkeypatch, folder):
+    craft = gq.Spacecraft(500.0, 1e-9, 2.2)
+    gq.write_opm(
+        "试.xml", EPOCH, X, P, spacecraft=craft, manoeuvres=PLAN, object_name="ÉTOILE-试验"
+    )
+    monkeypatch.setattr(sys, "stdout", narrow := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert run("试.xml", "--duration", "50.5m", *PLAIN) == 0
+    (folder / "out").write_bytes(narrow.buffer.getvalue())
+    assert gq.read_orbit("out").object_name == r"ETOILE-\u8bd5\u9a8c"
+    print("试", flush=True)  # As the title of a realism report is.
+    assert narrow.buffer.getvalue().rstrip().endswith(rb"\u8bd5")

@@ -1,5 +1,7 @@
 """Small orbit files of our own, made from a closed-form orbit."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -165,12 +167,60 @@ def starlink():
     )
 
 
+ELEMENTS = {  # Those of `TLE`, in CelesTrak's order.
+    "OBJECT_NAME": "PROBE",
+    "OBJECT_ID": "2020-001A",
+    "EPOCH": "2021-03-02T12:00:00.000000",
+    "MEAN_MOTION": 15.2,
+    "ECCENTRICITY": 0.001,
+    "INCLINATION": 51.6,
+    "RA_OF_ASC_NODE": 120.0,
+    "ARG_OF_PERICENTER": 90.0,
+    "MEAN_ANOMALY": 270.0,
+    "EPHEMERIS_TYPE": 0,
+    "CLASSIFICATION_TYPE": "U",
+    "NORAD_CAT_ID": 99001,
+    "ELEMENT_SET_NO": 999,
+    "REV_AT_EPOCH": 1000,
+    "BSTAR": 1.2345e-5,
+    "MEAN_MOTION_DOT": 1e-5,
+    "MEAN_MOTION_DDOT": 0,
+}
+
+
+def omm(form, objects, space_track=False):
+    """Space-Track gives every value as text, with the metadata and more of its own."""
+    if space_track:
+        before = {"COMMENT": "GENERATED, VIA API", "CENTER_NAME": "EARTH", "REF_FRAME": "TEME"}
+        before |= {"TIME_SYSTEM": "UTC", "MEAN_ELEMENT_THEORY": "SGP4"}
+        after = {"DECAY_DATE": "", "TLE_LINE1": signed(TLE).splitlines()[1]}
+        objects = [{k: str(v) for k, v in (before | each | after).items()} for each in objects]
+    if form == "json":
+        return json.dumps(objects).replace('""', "null")
+    if form == "csv":
+        cell = '"{}"'.format if space_track else str
+        rows = [objects[0], *(map(cell, each.values()) for each in objects)]
+        return "".join(",".join(row) + "\n" for row in rows)
+    if form == "kvn":
+        lines = (["CCSDS_OMM_VERS = 2.0", *(f"{k} = {v}" for k, v in o.items())] for o in objects)
+        return "".join("\n".join(message) + "\n" for message in lines)
+    bodies = ("".join(f"<{k}>{v}</{k}>\n" for k, v in each.items()) for each in objects)
+    message = '<omm xsi:type="a" version="2.0"><header/><body><segment>{}</segment></body></omm>\n'
+    return (
+        f'<?xml version="1.0"?>\n<ndm xmlns:xsi="x">\n{"".join(map(message.format, bodies))}</ndm>'
+    )
+
+
 class Samples:
     """The text of one file of each format, and the means to make others."""
 
     circular, signed = staticmethod(circular), staticmethod(signed)
     make_oem, make_sp3 = staticmethod(oem), staticmethod(sp3)
     opm, xml, oem, tle, sp3, starlink = OPM, opm_xml(), oem(), signed(TLE), sp3(), starlink()
+    elements, make_omm = ELEMENTS, staticmethod(omm)
+    omm_kvn, omm_xml, omm_json, omm_csv = (
+        omm(f, [ELEMENTS]) for f in ("kvn", "xml", "json", "csv")
+    )
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,8 @@
 """TLE, SP3 and Starlink files."""
 
+import re
+import zipfile
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -7,7 +10,7 @@ from sgp4.api import Satrec, jday
 
 from geqoe_jax.earth.epoch import Epoch
 from geqoe_jax.earth.frames import frame_matrix
-from geqoe_jax.errors import FileError
+from geqoe_jax.errors import FileError, GeqoeWarning
 from geqoe_jax.io.orbit_file import read_orbit
 
 NOON = Epoch.parse("2021-03-02T12:00:00")
@@ -85,7 +88,9 @@ def test_sp3_without_velocities(read, samples):
         read(samples.make_sp3(velocities=False, count=4))
 
 
-@pytest.mark.parametrize(("system", "lead"), [("GPS", 18), ("ccc", 18), ("BDT", 4), ("TAI", 37)])
+@pytest.mark.parametrize(
+    ("system", "lead"), [("GPS", 18), ("ccc", 18), ("BDT", 4), ("TAI", 37), ("GLO", 0)]
+)
 def test_sp3_time_systems(read, samples, system, lead):
     assert NOON - read(samples.make_sp3(system=system)).initial().epoch == pytest.approx(lead)
 
@@ -120,3 +125,58 @@ def test_starlink(tmp_path, samples):
     normal = np.cross(radial, start.state[3:]) / np.linalg.norm(start.state[3:])
     assert radial @ start.covariance[:3, :3] @ radial == pytest.approx(1e-6)
     assert normal @ start.covariance[:3, :3] @ normal == pytest.approx(9e-6)
+
+
+def test_sp3_fields_of_seven_decimals_may_touch(read, samples):
+    def finer(match):
+        return f"{float(match[0]):14.7f}"
+
+    text = re.sub(
+        r"(?m)(?:(?<=^[PV].{3})|(?<=^[PV].{17})|(?<=^[PV].{31})).{14}", finer, samples.sp3
+    )
+    assert re.search(r"\d-\d", text)
+    for form in text, re.sub(" +", " ", text):
+        assert_array_equal(read(form).segments[0].states, read(samples.sp3).segments[0].states)
+
+
+@pytest.mark.parametrize(
+    ("first", "epochs"),
+    [
+        ("2021-12-30T23:59", ["2021 12 30 23 59 0", "2021 12 30 24 0 0", "2021 12 31 0 1 0"]),
+        ("2021-12-30T23:59", ["2021 12 30 23 59 0", "2021 12 31 24 0 0", "2021 12 31 24 1 0"]),
+        ("2021-12-30T23:59", ["2021 12 30 23 59 0", "2022 1 0 0 0 0", "2022 1 0 0 1 0"]),
+        ("2021-12-30T23:59", ["2021 12 30 23 58 60", "2021 12 30 23 59 60", "2021 12 31 0 1 0"]),
+        ("2024-02-29T00:00", ["2024 3 0 24 0 0", "2024 3 0 0 1 0", "2024 2 29 0 2 0"]),
+        ("2024-02-29T00:00", ["2024 2 28 24 0 0", "2024 2 29 0 1 0", "2024 2 29 0 2 0"]),
+        ("2016-12-31T23:59", ["2016 12 31 23 59 0", "2016 12 31 23 59 60", "2017 1 1 0 0 59"]),
+    ],
+)
+def test_sp3_hour_24_and_day_0(read, samples, first, epochs):
+    lines = iter(epochs)
+    text = re.sub(r"(?m)^\* .*", lambda _: f"* {next(lines)}.0", samples.make_sp3(count=3))
+    epoch, times, _ = read(text).ephemeris()
+    assert (epoch, times.tolist()) == (Epoch.parse(first), [0, 60, 120])
+
+
+@pytest.mark.parametrize(
+    ("name", "frame"),
+    [
+        ("TEME_12345_SAT_0610000_Operational.txt", "TEME"),
+        ("copy_2_of_tod_12345_SAT_0610000.txt", "TOD"),
+        ("TEME_sat.txt", "TEME"),
+        ("starlink_mod.txt", "EME2000"),
+    ],
+)
+def test_a_starlink_file_names_its_frame(tmp_path, samples, name, frame):
+    (tmp_path / name).write_text(samples.starlink)
+    with zipfile.ZipFile(tmp_path / "download.zip", "w") as archive:
+        archive.writestr(f"folder/{name}", samples.starlink)
+    for path in name, "download.zip":
+        expected = frame_matrix(frame, "GCRF", NOON) @ samples.circular(0)
+        assert_allclose(read_orbit(tmp_path / path).initial().state, expected, atol=1e-9)
+
+
+def test_a_starlink_file_in_an_unknown_frame(tmp_path, samples):
+    (path := tmp_path / "ECI_12345_SAT_0610000.txt").write_text(samples.starlink)
+    with pytest.warns(GeqoeWarning, match="'ECI' is unknown"):
+        assert read_orbit(path).object_id == "12345"

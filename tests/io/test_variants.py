@@ -13,9 +13,10 @@ from numpy.testing import assert_array_equal
 
 from geqoe_jax.earth.epoch import Epoch
 from geqoe_jax.errors import GeqoeError, GeqoeWarning
+from geqoe_jax.io.catalogue.read import read_catalogue
 from geqoe_jax.io.ccsds.write import write_oem
 
-KINDS = ["opm", "xml", "oem", "tle", "sp3", "starlink"]
+KINDS = ["opm", "xml", "oem", "tle", "sp3", "starlink", "omm_kvn", "omm_xml", "omm_json", "omm_csv"]
 SAVED = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
     "UTF-16": lambda text: text.encode("utf-16"),
@@ -53,6 +54,7 @@ JUNK = st.sampled_from(
         *("é", "²", "٣", "nan", "1e308", "-1e-320", "1e14", "0e99999999999999999999", "9" * 5000),
         *("0000", "9999", "60", "[m]", "COMMENT", "META_START", "COVARIANCE_START", "EOF"),
         *("ITRF", "TEME", "RSW_ROTATING", "TDB", "MET", "MOON", "<data>", "</segment>"),
+        *("{", "}", '"', ";", "null", "<omm>", "<!--", "24", "GLO", "XYZ"),
     ]
 )
 EDITS = st.tuples(st.sampled_from("cwwwndrsx"), st.integers(0, 10**6), st.integers(0, 10**6), JUNK)
@@ -92,3 +94,18 @@ def test_mutated_files_raise_only_geqoe_errors(read, samples, kind, edits):
             start = file.initial(epoch)
             assert np.isfinite(start.state).all()
             assert start.covariance is None or np.isfinite(start.covariance).all()
+
+
+@pytest.mark.parametrize("form", ["kvn", "xml", "json", "csv", "tle"])
+@settings(max_examples=120)
+@given(edits=st.lists(EDITS, min_size=1, max_size=3))
+def test_mutated_catalogues_raise_only_geqoe_errors(tmp_path, samples, form, edits):
+    objects = [samples.elements | {"NORAD_CAT_ID": number} for number in (1, 2, 3)]
+    text = samples.tle * 3 if form == "tle" else samples.make_omm(form, objects, True)
+    for edit in edits:
+        text = mutate(text, *edit)
+    (tmp_path / "f").write_text(samples.signed(text), encoding="utf-8")
+    with warnings.catch_warnings(), contextlib.suppress(GeqoeError):
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", GeqoeWarning)
+        assert np.isfinite(read_catalogue(tmp_path / "f").states).all()

@@ -59,6 +59,7 @@ KEYWORDS: dict[str, dict[str, set[str]]] = {
 """For each kind of message, its blocks under their XML names, and the keywords of each."""
 
 USER_DEFINED = "USER_DEFINED_"
+_SPELLINGS = {f"USABLE_{end}_TIME": f"USEABLE_{end}_TIME" for end in ("START", "STOP")}
 _PLAIN_NAMES = {
     "stateVector": "state",
     "keplerianElements": "Keplerian elements",
@@ -108,6 +109,7 @@ class Block:
 
     def add(self, key: str, entry: Entry) -> None:
         """Take a keyword, unless it is foreign to this block or comes twice."""
+        key = _SPELLINGS.get(key, key)
         free = self.name == "userDefinedParameters" and key.startswith(USER_DEFINED)
         if not free and key not in KEYWORDS[self.kind][self.name]:
             cause = f"The keyword {quote(key)} has no place in the {self.title} of an {self.kind}."
@@ -142,6 +144,7 @@ Piece = Block | Row | Comment
 
 
 def other_message(path: str, line: int, kind: str) -> FileError:
-    """The error for a CCSDS message that is neither an OPM nor an OEM."""
-    cause = f"This is a CCSDS message of the kind {quote(kind)}. Only OPM and OEM are read."
+    """The error for a CCSDS message that is not the OPM or OEM expected."""
+    cause = f"This is a CCSDS message of the kind {quote(kind)}."
+    cause += " A file may hold one OPM, one OEM, or any number of OMMs."
     return FileError(path, line, cause)

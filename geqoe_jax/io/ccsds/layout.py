@@ -2,14 +2,23 @@
 
 import re
 import textwrap
+import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 from xml.sax.saxutils import escape
 
+from geqoe_jax.errors import warn
 from geqoe_jax.io.ccsds.blocks import TRIANGLE, UNITS
 
 VERSION = "2.0"
 _WIDTH = 200  # The standard allows lines of 254 characters.
+_XSI = "http://www.w3.org/2001/XMLSchema-instance"
+# Signs and letters that Unicode does not decompose into ASCII, or decomposes badly.
+_SPELT = str.maketrans(
+    {"μ": "mu", "µ": "u", "²": "**2", "³": "**3", "°": " deg", "×": "x", "±": "+-", "ß": "ss"}
+    | {"æ": "ae", "Æ": "AE", "œ": "oe", "Œ": "OE", "Δ": "Delta-", "π": "pi"}
+    | dict(zip("øØłŁđĐı−–—‘’“”", "oOlLdDi---''\"\"", strict=True))
+)
 
 
 class Group(NamedTuple):
@@ -23,6 +32,13 @@ class Group(NamedTuple):
 def plain(text: object) -> str:
     """Text on one line, with nothing in it that a terminal or a parser would act on."""
     return " ".join("".join(c if c.isprintable() else " " for c in str(text)).split())
+
+
+def in_ascii(text: str) -> str:
+    """Without accents, and with any other character escaped: KVN allows only ASCII."""
+    letters = unicodedata.normalize("NFKD", text.translate(_SPELT))
+    bare = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return bare.encode("ascii", "backslashreplace").decode()
 
 
 def comment_lines(comments: Iterable[str] | str) -> tuple[str, ...]:
@@ -59,8 +75,11 @@ def as_kvn(kind: str, groups: Iterable[Group]) -> Iterator[str]:
 
 
 def _keywords(group: Group, units: bool) -> str:
-    lines = [f"COMMENT {comment}\n" for comment in group.comments]
+    lines = [f"COMMENT {line}\n" for line in comment_lines(map(in_ascii, group.comments))]
     for key, value in group.values.items():
+        if not value.isascii():
+            value = in_ascii(value)[:_WIDTH].strip() or "UNKNOWN"
+            warn(f"KVN allows only ASCII, so {key} is written as {value}. XML keeps any name.")
         if units and UNITS.get(key):
             value = f"{value} [{UNITS[key]}]"
         elif value.endswith("]"):  # Other readers would take the brackets for a unit.
@@ -72,7 +91,7 @@ def _keywords(group: Group, units: bool) -> str:
 def as_xml(kind: str, groups: Iterable[Group]) -> Iterator[str]:
     """The text of an OPM or OEM, in pieces."""
     yield '<?xml version="1.0" encoding="UTF-8"?>\n'
-    yield f'<{kind.lower()} id="CCSDS_{kind}_VERS" version="{VERSION}">\n'
+    yield f'<{kind.lower()} xmlns:xsi="{_XSI}" id="CCSDS_{kind}_VERS" version="{VERSION}">\n'
     close = ""
     for group in groups:
         if group.name == "header":

@@ -64,7 +64,7 @@ def read_ccsds(pieces: Iterator[Piece], path: str, satellite: str | None) -> Con
     first = drafts[chosen[0]]
     notes = first.notes()
     if header.kind == "OPM":
-        spacecraft = _spacecraft(first.others.get("spacecraftParameters"))
+        spacecraft = read_spacecraft(first.others.get("spacecraftParameters"))
     else:
         one_object = len(chosen) == len(drafts)
         spacecraft = _commented_spacecraft(comments, path, notes) if one_object else Spacecraft()
@@ -158,10 +158,8 @@ class _Draft:
             self.add_row(Row(stamp.text, [block.number(key) for key in keys], stamp.line))
         elif block.name == "covarianceMatrix":
             stamp = block.require("EPOCH") if block.kind == "OEM" else None
-            matrix = from_triangle([block.number(key) for key in TRIANGLE])
-            written = " ".join([block.entries[key].text for key in TRIANGLE])
             frame = block.text("COV_REF_FRAME", self.frame.text)
-            self.covariances.append((stamp, frame, matrix, written, block.line))
+            self.covariances.append((stamp, frame, *read_covariance(block), block.line))
         elif block.name == "keplerianElements":
             for key in filter(block.has, block.entries):
                 block.number(key)
@@ -247,7 +245,14 @@ def _manoeuvre(block: Block, start: float) -> PlannedManoeuvre:
     return PlannedManoeuvre(start, (x, y, z), frame, duration, delta_mass, block.line)
 
 
-def _spacecraft(block: Block | None) -> Spacecraft:
+def read_covariance(block: Block) -> tuple[np.ndarray, str]:
+    """The matrix in km and km/s, and its lower triangle as it is written."""
+    matrix = from_triangle([block.number(key) for key in TRIANGLE])
+    return matrix, " ".join([block.entries[key].text for key in TRIANGLE])
+
+
+def read_spacecraft(block: Block | None) -> Spacecraft:
+    """The spacecraft parameters that are given, in kg and m²."""
     if block is None:
         return Spacecraft()
     values = {}
@@ -268,7 +273,7 @@ def _commented_spacecraft(comments: list[Comment], path: str, notes: list[str]) 
     with contextlib.suppress(FileError):
         for comment in found:
             block.add(*split_keyword(comment.text, path, comment.line))
-        spacecraft = _spacecraft(block)
+        spacecraft = read_spacecraft(block)
         notes.append(f"{', '.join(block.entries)} are taken from comments, in kg and m².")
         return spacecraft
     notes.append(

@@ -10,9 +10,10 @@ from geqoe_jax.io.text import FilePath, parse_float, quote
 
 _SIZES = {
     "length": {"km": "1", "m": "1e-3", "cm": "1e-5", "mm": "1e-6", "ft": "0.3048e-3"},
-    "time": {"s": "1", "sec": "1", "min": "60", "h": "3600", "d": "86400"},
+    "time": {"s": "1", "sec": "1", "min": "60", "h": "3600", "d": "86400", "day": "86400"},
     "mass": {"kg": "1", "g": "1e-3", "t": "1000", "lb": "0.45359237"},
-    "angle": {"deg": "1", "°": "1", "rad": repr(math.degrees(1))},
+    "angle": {"deg": "1", "°": "1", "rad": repr(math.degrees(1)), "rev": "360"},
+    "Earth radii": {"er": "1"},  # Of B*, which has no other unit.
 }
 _UNITS = {
     name: (kind, Fraction(size)) for kind, sizes in _SIZES.items() for name, size in sizes.items()
@@ -27,7 +28,7 @@ def _measure(unit: str) -> tuple[Fraction, dict[str, int]] | None:
     if len(unit) > 40 or "Mm" in unit:
         return None
     text = unit.strip().lower().translate(_SPELLING)
-    size, powers, at = Fraction(1), dict.fromkeys(_SIZES, 0), 0
+    size, powers, at = Fraction(1), dict.fromkeys(_SIZES, 0), int(text.startswith("1/"))
     while at < len(text) and text not in ("n/a", "1", "-"):
         factor = _FACTOR.match(text, at)
         if factor is None or factor[2] not in _UNITS:

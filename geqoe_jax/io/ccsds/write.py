@@ -8,22 +8,25 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from geqoe_jax.earth.epoch import Epoch, as_epoch, format_epochs
+from geqoe_jax.earth.epoch import Epoch, as_epoch, format_epochs, seconds_from
 from geqoe_jax.earth.frames import canonical_frame, frame_matrix
 from geqoe_jax.earth.local import canonical_local, covariance_to_local, is_local
-from geqoe_jax.errors import CovarianceError, GeqoeError, unknown_name
+from geqoe_jax.errors import CovarianceError, GeqoeError, unknown_name, warn
 from geqoe_jax.io.ccsds.blocks import DELTA_V, SPACECRAFT, STATE, TRIANGLE
 from geqoe_jax.io.ccsds.layout import Group, as_kvn, as_xml, comment_lines, plain
-from geqoe_jax.io.gcrf import CHUNK
+from geqoe_jax.io.gcrf import CHUNK, in_standard_axes
 from geqoe_jax.io.records import PlannedManoeuvre, Spacecraft
 from geqoe_jax.io.rounding import correlation, lift
 from geqoe_jax.io.scanning import MAX_COORDINATE
 from geqoe_jax.io.text import FilePath, write_file
+from geqoe_jax.numerics import units
 
 MAX_ROWS = 1_000_000
 """The most states in one OEM."""
 
+_STANDARD = "CCSDS 502.0-B-3"
 _MAX_NAME = 200
+_MAX_DIGITS = 16  # Of any number (7.5.6 and 7.5.7).
 _TOLERANCE = 1e-6  # Of asymmetry and of negative eigenvalues, in a correlation matrix.
 _LOWER = np.tril_indices(6)
 _CCSDS_NAMES = {"ITRF": "ITRF2020"}  # The frame of the Earth orientation table.
@@ -50,7 +53,8 @@ def write_oem(
 
     `times` (T,) are seconds from `epoch`, in any order, and are written in its time scale. `states`
     (T, 6) and `covariances` (T, 6, 6) are in GCRF, in km and km/s. They are written in `frame`, the
-    covariances in `covariance_frame` if given, which may be local: RTN, TNW, or RSW_ROTATING.
+    covariances in `covariance_frame` if given, which may be local: RTN or TNW, or with a warning
+    one that the standard does not list, such as VNC or RSW_ROTATING.
 
     A new segment begins at each of the `breaks`, in seconds from `epoch`, so that no reader
     interpolates across a manoeuvre. A state at a break opens the new segment. A time given twice
@@ -61,18 +65,20 @@ def write_oem(
     wrong shape, a NaN, a matrix that is no covariance or more than `MAX_ROWS` states, and
     `FileError` if writing fails or would replace one of the files in `inputs`.
     """
-    times = _array("times", times, (-1,))
+    epoch = as_epoch(epoch)
+    times = _array("times", seconds_from(epoch, times, "times"), (-1,))
+    breaks = _array("breaks", np.ravel(seconds_from(epoch, breaks, "breaks")), (-1,))
     if not 0 < len(times) <= MAX_ROWS:
         raise GeqoeError(
             f"An OEM takes 1 to {MAX_ROWS:,} states, got {len(times):,}. "
             "Use a longer step, or several files."
         )
-    states = _array("states", states, (len(times), 6))
+    states = _array("states", states, (len(times), 6), units.STATE)
     if covariances is not None:
-        covariances = _array("covariances", covariances, (len(times), 6, 6))
+        covariances = _array("covariances", covariances, (len(times), 6, 6), units.STATE_COVARIANCE)
     frame, covariance_frame = _frames(frame, covariance_frame)
-    stamps = _stamps(as_epoch(epoch), times)
-    segments = _split(times, stamps, states, np.sort(_array("breaks", np.ravel(breaks), (-1,))))
+    stamps = _stamps(epoch, times)
+    segments = _split(times, stamps, states, np.sort(breaks))
     metadata = _metadata(object_name, object_id, frame, epoch)
     written, matrices = _convert(epoch, times, states, covariances, frame, covariance_frame)
 
@@ -113,14 +119,20 @@ def write_opm(
 ) -> None:
     """Write one `state` (6,) and its `covariance` (6, 6), given in GCRF in km and km/s, at `epoch`.
 
-    Each manoeuvre is written in its own frame. The other arguments, and what raises, are as in
-    `write_oem`.
+    Each manoeuvre is written in its own frame, but NTW and VNC as TNW. The standard wants a mass,
+    and a negative `delta_mass` for each; without them there is a warning. The other arguments, and
+    what raises, are as in `write_oem`.
     """
-    states = _array("state", state, (6,))[None]
-    covariances = None if covariance is None else _array("covariance", covariance, (6, 6))[None]
+    epoch, states, covariances = (
+        as_epoch(epoch),
+        _array("state", state, (6,), units.STATE)[None],
+        None,
+    )
+    if covariance is not None:
+        covariances = _array("covariance", covariance, (6, 6), units.STATE_COVARIANCE)[None]
     frame, covariance_frame = _frames(frame, covariance_frame)
     times = np.zeros(1)
-    stamp = _stamps(as_epoch(epoch), times)[0]
+    stamp = _stamps(epoch, times)[0]
     written, matrices = _convert(epoch, times, states, covariances, frame, covariance_frame)
     groups = [
         _header(originator, comments),
@@ -131,7 +143,9 @@ def write_opm(
         groups.append(Group("spacecraftParameters", values))
     if matrices is not None:
         groups.append(Group("covarianceMatrix", _covariance(matrices[0], covariance_frame)))
+    manoeuvres = list(manoeuvres)
     groups += [Group("maneuverParameters", _manoeuvre(epoch, each)) for each in manoeuvres]
+    _warn_of_unknown_mass(spacecraft, manoeuvres)
     _emit(file, "OPM", groups, format, inputs)
 
 
@@ -157,7 +171,8 @@ def _emit(
         raise GeqoeError(f"Expected a path or an open text file, got {type(file).__name__}.")
 
 
-def _array(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _array(name: str, values: Any, shape: tuple[int, ...], unit: units.Unit = "") -> np.ndarray:
+    values = units.in_unit(values, name, unit)
     try:
         array = np.asarray(values, dtype=float)
     except (TypeError, ValueError):
@@ -229,6 +244,12 @@ def _convert(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The states in `frame`, and the lower triangles of the covariances in theirs."""
     written, triangles = np.empty_like(states), []
+    listed = covariance_frame in ("RTN", "TNW") or not is_local(covariance_frame)
+    if covariances is not None and not listed:
+        warn(
+            f"The covariance is written in {covariance_frame}, but the only local frames that "
+            f"{_STANDARD} lists are RTN and TNW. Other programs may refuse or misread it."
+        )
     for at in range(0, len(times), CHUNK):
         part = slice(at, at + CHUNK)
         matrix = frame_matrix("GCRF", frame, epoch, times[part])
@@ -268,8 +289,16 @@ def _checked(covariances: np.ndarray, offset: int) -> np.ndarray:
 
 
 def _numbers(keys: Iterable[str], values: np.ndarray) -> dict[str, str]:
-    """Seventeen digits, which bring every float64 back exactly."""
-    return {key: f"{value:.16e}" for key, value in zip(keys, values.tolist(), strict=True)}
+    """All the digits allowed, which are one short of an exact float64. Adding 0 turns -0 to 0."""
+    pairs = zip(keys, (values + 0.0).tolist(), strict=True)
+    return {key: f"{value:.{_MAX_DIGITS - 1}e}" for key, value in pairs}
+
+
+def _short(value: float) -> str:
+    """A number as a person would write it, where the standard allows that."""
+    text = repr(value + 0.0)
+    fixed = "e" not in text and sum(map(str.isdigit, text)) <= _MAX_DIGITS
+    return text if fixed else f"{value:.{_MAX_DIGITS - 1}e}"
 
 
 def _name(key: str, text: str) -> str:
@@ -306,7 +335,7 @@ def _spacecraft(spacecraft: Spacecraft) -> dict[str, str]:
         if (given := getattr(spacecraft, name)) is not None:
             if (value := float(_array(name, given, ()))) < 0:
                 raise GeqoeError(f"The spacecraft's {name} cannot be negative, got {value}.")
-            values[key] = repr(value)
+            values[key] = _short(value)
     return values
 
 
@@ -322,10 +351,31 @@ def _manoeuvre(epoch: Epoch, manoeuvre: PlannedManoeuvre) -> dict[str, str]:
             "A manoeuvre's duration cannot be negative, nor its delta_mass positive. "
             f"Got {duration} s and {delta_mass} kg."
         )
-    frame = _frame_name(manoeuvre.frame)
+    frame, delta_v = manoeuvre.frame, _array("delta_v", manoeuvre.delta_v, (3,))
+    if is_local(frame):
+        frame, delta_v = in_standard_axes(frame, delta_v.tolist())
+    else:
+        frame = canonical_frame(frame)
     return {
         "MAN_EPOCH_IGNITION": _stamps(epoch, np.array([start]))[0],
-        "MAN_DURATION": repr(duration),
-        "MAN_DELTA_MASS": repr(delta_mass),
+        "MAN_DURATION": _short(duration),
+        "MAN_DELTA_MASS": _short(delta_mass),
         "MAN_REF_FRAME": _CCSDS_NAMES.get(frame, frame),
-    } | _numbers(DELTA_V, _array("delta_v", manoeuvre.delta_v, (3,)))
+    } | _numbers(DELTA_V, np.array(delta_v))
+
+
+def _warn_of_unknown_mass(
+    spacecraft: Spacecraft | None, manoeuvres: list[PlannedManoeuvre]
+) -> None:
+    """No mass is made up. A MAN_DELTA_MASS of zero stays: a manoeuvre must be whole (3.2.4.8)."""
+    lacks = []
+    if manoeuvres and (spacecraft is None or not spacecraft.mass):
+        lacks.append("a MASS")
+    if any(each.delta_mass == 0 for each in manoeuvres):
+        lacks.append("a negative MAN_DELTA_MASS for each")
+    if lacks:
+        warn(
+            f"The OPM has manoeuvres without {' or '.join(lacks)}, which {_STANDARD} requires. "
+            "It is written as it is, but other programs may refuse it. Give the spacecraft's mass "
+            "and each manoeuvre's delta_mass."
+        )

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from geqoe_jax.earth.epoch import Epoch
 from geqoe_jax.errors import FileError
-from geqoe_jax.io import orbit_file
+from geqoe_jax.io import scanning
 from geqoe_jax.io.records import PlannedManoeuvre, Spacecraft
 
 
@@ -90,7 +90,7 @@ def test_faults_are_named_with_their_line(read, samples, kind, old, new, line, c
 def test_other_files_and_too_many_lines(read, samples, monkeypatch):
     with pytest.raises(FileError, match="no OPM, OEM, TLE"):
         read("t,x,y,z\n0,1,2,3\n")
-    monkeypatch.setattr(orbit_file, "MAX_LINES", 10)
+    monkeypatch.setattr(scanning, "MAX_LINES", 10)
     with pytest.raises(FileError, match="limit of 10 lines"):
         read(samples.oem)
 
@@ -119,3 +119,8 @@ def test_spacecraft_parameters_in_the_comments_of_an_oem(read, samples):
     file = read(samples.oem, "META_STOP", "META_STOP\nCOMMENT MASS=400 stone")
     assert file.spacecraft == Spacecraft()
     assert "not used" in file.notes[0]
+
+
+def test_usable_may_be_spelt_without_its_e(read, samples):
+    span = "USABLE_START_TIME = 2021-03-02T12:01:00\nUSABLE_STOP_TIME = 2021-03-02T12:02:00\n"
+    assert read(samples.oem, "META_STOP", span + "META_STOP").segments[0].useable == (60, 120)

@@ -1,4 +1,6 @@
 import io
+import re
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from geqoe_jax.earth.epoch import Epoch
 from geqoe_jax.earth.frames import FRAMES
-from geqoe_jax.errors import FileError, GeqoeError
+from geqoe_jax.errors import FileError, GeqoeError, GeqoeWarning
 from geqoe_jax.io.ccsds import write
 from geqoe_jax.io.ccsds.write import write_oem, write_opm
 from geqoe_jax.io.orbit_file import read_orbit
@@ -30,6 +32,7 @@ def covariance(seed, rank=6):
     return root @ root.T
 
 
+@pytest.mark.filterwarnings("ignore:The covariance is written in RSW_ROTATING")
 @given(
     seed=st.integers(0, 2**32),
     times=st.lists(st.integers(-(10**9), 10**9), min_size=3, max_size=3, unique=True),
@@ -54,19 +57,19 @@ def test_oem_round_trip(read, samples, seed, times, scale, frame, local, rank, f
 
 @given(
     state=st.lists(st.floats(-1e9, 1e9), min_size=6, max_size=6),
-    mass=st.none() | st.floats(1, 1e6),
+    mass=st.integers(1, 10**6),
     start=st.integers(0, 10**6),
     frame=st.sampled_from(["GCRF", "RTN", "TNW"]),
     format=FORMATS,
 )
-def test_opm_round_trip_is_exact(read, state, mass, start, frame, format):
-    craft = Spacecraft(mass, drag_area=1 / 3)
-    burns = (PlannedManoeuvre(start, (0.1, 0.0, 1 / 7), frame, 2.5, -0.1),) * 2
+def test_opm_round_trip(read, state, mass, start, frame, format):
+    craft = Spacecraft(mass, drag_area=0.3)
+    burns = (PlannedManoeuvre(start, (0.1, 0.0, 0.7), frame, 2.5, -0.1),) * 2
     options = {"spacecraft": craft, "manoeuvres": burns, "format": format}
     back = read(text_of(write_opm, NOON, state, covariance(start), **options)).initial()
     assert (back.epoch, back.spacecraft, back.manoeuvres) == (NOON, craft, burns)
-    assert_array_equal(back.state, state)
-    assert_array_equal(back.covariance, covariance(start))
+    assert_allclose(back.state, state, rtol=6e-16)
+    assert_allclose(back.covariance, covariance(start), rtol=6e-16)
 
 
 @pytest.mark.parametrize("frame", ["GCRF", "TEME", "ITRF", "RTN"])
@@ -114,6 +117,7 @@ def test_order_repeats_and_segments(read, times, marks, breaks, expected):
 HOSTILE = ["A\nX = 1", "</OBJECT_NAME><X>1</X>", "&a; ]]>", "A\rMETA_STOP", "\x1b[2J\0\u2028\ud800"]
 
 
+@pytest.mark.filterwarnings("ignore:KVN allows only ASCII")
 @given(name=st.sampled_from(HOSTILE) | st.text(max_size=40), format=FORMATS)
 def test_names_and_comments_stay_text(read, samples, name, format):
     texts = {"object_name": name, "object_id": name, "originator": name, "comments": [name] * 2}
@@ -121,9 +125,10 @@ def test_names_and_comments_stay_text(read, samples, name, format):
     for writer, data in ((write_opm, [state]), (write_oem, [[0], [state]])):
         text = text_of(writer, NOON, *data, format=format, **texts)
         file = read(text)
-        assert_array_equal(file.initial().state, state)
-        assert all(line.isprintable() for line in text.split("\n"))
-        if name.isprintable() and name.strip() and not name.strip().endswith("]"):
+        assert_allclose(file.initial().state, state, rtol=6e-16)
+        assert all(line.isprintable() and line.isascii() for line in text.split("\n"))
+        kept = format == "xml" or (name.isascii() and not name.strip().endswith("]"))
+        if name.isprintable() and name.strip() and kept:
             assert file.object_name == " ".join(name.split())
 
 
@@ -167,5 +172,63 @@ def test_the_oem_package_reads_the_same_numbers(tmp_path, samples, name):
         seconds = [(state.epoch - message.states[0].epoch).sec for state in message.states]
     assert len(message.segments) == 2
     assert_allclose(seconds, times, atol=1e-9)
-    assert_array_equal([state.vector for state in message.states], states)
-    assert_array_equal([each.matrix for each in message.covariances], matrices)
+    assert_allclose([state.vector for state in message.states], states, rtol=6e-16)
+    assert_allclose([each.matrix for each in message.covariances], matrices, rtol=6e-16)
+
+
+@given(value=st.floats(1e-30, 1e9), format=FORMATS)
+def test_every_number_keeps_to_the_standard(samples, value, format):
+    burn = PlannedManoeuvre(value, (value, -0.0, 0), "RTN", value, -value)
+    options = {"spacecraft": Spacecraft(value, value), "manoeuvres": [burn], "format": format}
+    text = text_of(write_opm, NOON, samples.circular(value), covariance(0), **options)
+    numbers = re.findall(r"(?<=[ >])-?\d[-+.e\d]*(?=[ <\n])", text)
+    assert len(numbers) >= 6 + 2 + 21 + 5
+    for number in numbers:
+        assert re.fullmatch(r"-?(\d+\.\d+|\d\.\d+e[+-]\d+)", number)
+        assert sum(map(str.isdigit, number.partition("e")[0])) <= 16
+        assert float(number) or not number.startswith("-")
+
+
+def test_the_xml_root_declares_xsi(samples):
+    for writer, data in (write_opm, [np.ones(6)]), (write_oem, [[0], [np.ones(6)]]):
+        stream = io.StringIO(text_of(writer, NOON, *data, format="xml"))
+        declared = [found for _, found in ElementTree.iterparse(stream, ["start-ns"])]
+        assert declared == [("xsi", "http://www.w3.org/2001/XMLSchema-instance")]
+
+
+def test_kvn_is_ascii_in_lines_of_254(read, samples):
+    texts = {
+        "object_name": "Ørsted-É试",
+        "object_id": "试" * 200,
+        "comments": ["5 m² " + "试" * 200],
+    }
+    with pytest.warns(GeqoeWarning, match="only ASCII"):
+        text = text_of(write_opm, NOON, samples.circular(0), **texts)
+    assert text.isascii()
+    assert max(map(len, text.splitlines())) <= 254
+    assert read(text).object_name == r"Orsted-E\u8bd5"
+    assert read(text).comments[0].startswith("5 m**2")
+
+
+@pytest.mark.parametrize(
+    ("mass", "delta_mass", "lacks"), [(None, -1, "a MASS,"), (100, 0, "negative MAN_DELTA_MASS")]
+)
+def test_a_manoeuvre_of_unknown_mass_is_written_with_a_warning(read, mass, delta_mass, lacks):
+    burns = (PlannedManoeuvre(60, (0, 1e-3, 0), "RTN", 0, delta_mass),)
+    with pytest.warns(GeqoeWarning, match=lacks):
+        text = text_of(write_opm, NOON, np.ones(6), spacecraft=Spacecraft(mass), manoeuvres=burns)
+    assert read(text).manoeuvres == burns
+
+
+@pytest.mark.parametrize(
+    ("frame", "written", "delta_v"),
+    [("VNC", "TNW", (1, -3, 2)), ("NTW", "TNW", (2, -1, 3)), ("RSW_ROTATING", "RTN", (1, 2, 3))],
+)
+def test_frames_that_the_standard_does_not_list(read, samples, frame, written, delta_v):
+    burn = PlannedManoeuvre(60, (1, 2, 3), frame, 0, -1)
+    state, options = samples.circular(9), {"spacecraft": Spacecraft(9), "manoeuvres": [burn]}
+    (back,) = read(text_of(write_opm, NOON, state, **options)).manoeuvres
+    assert (back.frame, back.delta_v) == (written, delta_v)
+    with pytest.warns(GeqoeWarning, match="lists are RTN and TNW"):
+        text = text_of(write_opm, NOON, state, covariance(1), covariance_frame=frame)
+    assert_allclose(read(text).initial().covariance, covariance(1), rtol=1e-11)
