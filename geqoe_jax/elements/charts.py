@@ -1,7 +1,7 @@
 """The element sets by name. Each is a chart: a pair of pure functions of (model, t, values)."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,11 @@ from jaxtyping import Array, Float
 
 from geqoe_jax.elements import geqoe, j2, keplerian
 from geqoe_jax.elements.geqoe import Potential, State
+from geqoe_jax.elements.mean import chart as mean
 from geqoe_jax.errors import unknown_name
 from geqoe_jax.forces.model import Model
-from geqoe_jax.numerics.vec import Scalar, join, split
+from geqoe_jax.numerics.blocks import BLOCK, in_blocks, out_of_blocks
+from geqoe_jax.numerics.vec import Scalar, Vec, join, split
 
 Map = Callable[[Model, Scalar, State], State]
 
@@ -31,6 +33,8 @@ class Chart(NamedTuple):
     """The elements that are angles, equal modulo 2π."""
     potential: Callable[[Model, Scalar], Potential] = no_potential
     """The potential that is built into the elements."""
+    average: Callable[[Model, Scalar, State, Vec], State] | None = None
+    """For mean elements: the step to them from the GEqOE of that potential, given the position."""
 
 
 def chart(name: str) -> Chart:
@@ -48,6 +52,18 @@ def with_jacobian(
     return value, jacobian
 
 
+def over_orbits(name: str, function: Callable, *rows: Array) -> Any:
+    """`jax.vmap(function)(*rows)`, for a function that uses the chart `name`.
+
+    Mean elements hold every node of every orbit at once, so they take a block of rows at a time.
+    """
+    count = len(rows[0])
+    if chart(name).average is None or count <= BLOCK:
+        return jax.vmap(function)(*rows)
+    results = jax.lax.map(lambda block: jax.vmap(function)(*block), in_blocks(rows))
+    return out_of_blocks(results, count)
+
+
 def _generalized(title: str, potential: Callable[[Model, Scalar], Potential]) -> Chart:
     return Chart(
         title,
@@ -55,6 +71,14 @@ def _generalized(title: str, potential: Callable[[Model, Scalar], Potential]) ->
         lambda model, t, y: geqoe.to_state(model.mu, potential(model, t), y),
         potential=potential,
     )
+
+
+def _whole_potential(model: Model, t: Scalar) -> Potential:
+    return lambda r: model.potential(t, r.array())
+
+
+def _mean_from_state(model: Model, t: Scalar, x: State) -> State:
+    return mean.from_geqoe(model, t, CHARTS["geqoe"].from_state(model, t, x), Vec.of(x))
 
 
 def _equinoctial_to_state(model: Model, _: Scalar, elements: State) -> State:
@@ -82,5 +106,12 @@ CHARTS = {
         lambda model, t, y: j2.to_state(model.mu, j2.oblateness(model, t), y),
     ),
     "geqoe-j2": _generalized("GEqOE(J2)", j2.oblateness),
-    "geqoe": _generalized("GEqOE", lambda model, t: lambda r: model.potential(t, r.array())),
+    "geqoe": _generalized("GEqOE", _whole_potential),
+    "mean-geqoe": Chart(
+        "Mean GEqOE",
+        _mean_from_state,
+        lambda model, t, y: CHARTS["geqoe"].to_state(model, t, mean.to_geqoe(model, t, y)),
+        potential=_whole_potential,
+        average=mean.from_geqoe,
+    ),
 }

@@ -1,5 +1,6 @@
 """Conversions between element sets, with their input checked."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,23 +11,28 @@ from jaxtyping import Array, ArrayLike, Float
 
 from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.parallel import spread
 from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.elements.charts import chart, no_potential
 from geqoe_jax.elements.geqoe import State, diagnose, from_state
 from geqoe_jax.errors import GeqoeError, Reason, StateError, warn
 from geqoe_jax.forces.model import Model, as_times, in_span, prepared
+from geqoe_jax.numerics.blocks import in_blocks, out_of_blocks
 from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.numerics.vec import Scalar, Vec
 
 States = Float[Array, "... 6"]
+
+_MANY, _BLOCKS_A_TASK = 1000, 8
 
 
 def convert(model: Model, t: ArrayLike, values: Any, source: str, target: str) -> States:
     """Convert `values`, of shape (..., 6), from one element set to another at `t` seconds.
 
     The sets are "cartesian" (inertial, km and km/s), "keplerian" (a, e, i, Ω, ω, M),
-    "equinoctial" (a, P1, P2, ℓ, q1, q2), and "aeqoe", "j2eqoe", "geqoe-j2" and "geqoe", which
-    have a mean motion in rad/s in place of a. `t` broadcasts against the leading axes.
+    "equinoctial" (a, P1, P2, ℓ, q1, q2), and "aeqoe", "j2eqoe", "geqoe-j2", "geqoe" and
+    "mean-geqoe", which have a mean motion in rad/s in place of a. `t` broadcasts against the
+    leading axes.
 
     Raises:
         StateError: if the values are no bound orbit, or i = 180°. Under `jit` or `vmap` such a
@@ -38,7 +44,10 @@ def convert(model: Model, t: ArrayLike, values: Any, source: str, target: str) -
     t, values = as_times(model, t, "t"), as_floats(values, "The state", (..., 6), precious=True)
     if is_concrete(values):
         check_elements(np.asarray(values), source)
-    result, reason, states = _convert(model, *broadcast(t, values), source, target)
+    t, values = broadcast(t, values)
+    averaged = chart(source).average or chart(target).average
+    run = _convert_in_blocks if averaged and values.size >= 6 * _MANY else _convert
+    result, reason, states = run(model, t, values, source, target)
     if is_concrete(reason) and np.any(np.asarray(reason)):
         raise state_error(model, reason, states)
     return result
@@ -101,7 +110,8 @@ def safe_from_state(
     x, U = fence((jnp.where(reason == 0, x, placeholder), jnp.where(reason == 0, U, 0.0)))
     if to.potential is no_potential:
         return to.from_state(model, t, x), (x, reason)
-    return from_state(model.mu, lambda _: U, x), (x, reason)
+    y = from_state(model.mu, lambda _: U, x)
+    return y if to.average is None else to.average(model, t, y, Vec.of(x)), (x, reason)
 
 
 def safe_to_state(model: Model, t: Scalar, values: State, source: str) -> tuple[State, Array]:
@@ -190,3 +200,23 @@ def _convert(model: Model, t: Array, values: Array, source: str, target: str) ->
         return jnp.where(reason == 0, result, jnp.nan), reason, x
 
     return over_rows(one, t, values)
+
+
+def _convert_in_blocks(model: Model, t: Array, values: Array, source: str, target: str) -> tuple:
+    """`_convert` for many rows of a dear chart: with the fastest gravity, and on every core."""
+    shape, xp = values.shape[:-1], np if is_concrete(t, values) else jnp
+    times = xp.broadcast_to(t, shape).ravel() if t.ndim else None  # One time for all stays one.
+    shared = _widened(model), None if t.ndim else t, source, target
+    blocks = in_blocks((times, values.reshape(-1, 6)))
+    results = out_of_blocks(spread(_block, shared, blocks, group=_BLOCKS_A_TASK), math.prod(shape))
+    return tuple(jnp.asarray(x.reshape(shape + x.shape[1:])) for x in results)
+
+
+@compiled
+def _widened(model: Model) -> Model:
+    return prepared(model, wide=True)
+
+
+def _block(shared: tuple, rows: tuple) -> tuple:
+    (model, t, source, target), (times, values) = shared, rows
+    return _convert(model, times if t is None else t, values, source, target)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -14,7 +13,7 @@ from scipy import special
 
 from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.earth.local import local_axes
-from geqoe_jax.elements.charts import CHARTS
+from geqoe_jax.elements.charts import CHARTS, over_orbits
 from geqoe_jax.errors import GeqoeError, unknown_name, warn
 from geqoe_jax.forces.model import Model, prepared
 from geqoe_jax.numerics.inputs import as_floats
@@ -132,4 +131,4 @@ def _states(
     model: Model, t: Scalar, mean: Array, distribution: Any, draws: Any, name: str
 ) -> Array:
     model, points = prepared(model), jnp.concatenate([mean[None], distribution.points(draws)])
-    return jax.vmap(lambda y: CHARTS[name].to_state(model, t, y))(points)
+    return over_orbits(name, lambda y: CHARTS[name].to_state(model, t, y), points)

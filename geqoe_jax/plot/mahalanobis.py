@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from geqoe_jax.backend.compiled import compiled
-from geqoe_jax.elements.charts import CHARTS
+from geqoe_jax.elements.charts import CHARTS, over_orbits
 from geqoe_jax.forces.model import Model, prepared
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.plot.inputs import DRAWS, as_forecasts, forecast_at, samples_at
@@ -74,7 +74,7 @@ def _distances(forecast: Forecast, index: int, states: np.ndarray) -> np.ndarray
 def _scores(model: Model, t: Scalar, distribution: Any, x: Any, draws: Any, name: str) -> Array:
     """The log densities, but for a constant, of the states and then of any draws."""
     model, target = prepared(model), CHARTS[name]
-    y = jax.vmap(lambda x: target.from_state(model, t, x))(x)
+    y = over_orbits(name, lambda x: target.from_state(model, t, x), x)
     if draws is not None:
         return distribution.log_density(
             jnp.concatenate([y, distribution.points(draws)]).T, target.angles

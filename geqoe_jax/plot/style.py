@@ -18,7 +18,8 @@ STYLES = {
     "geqoe-j2": ("#CC79A7", "-."),
     "cartesian": ("#E69F00", (0, (5, 1))),
     "equinoctial": ("#56B4E9", (0, (3, 1, 1, 1, 1, 1))),
-    "keplerian": ("#000000", (0, (1, 3))),
+    "keplerian": ("#777777", (0, (1, 3))),
+    "mean-geqoe": ("#000000", (0, (8, 1))),
 }
 DIRECTIONS = {"R": "radial", "T": "along-track", "N": "cross-track"}
 

@@ -5,11 +5,10 @@ import pytest
 from scipy import stats
 
 import geqoe_jax as gq
+from geqoe_jax.elements.charts import CHARTS
 
 
-@pytest.mark.parametrize(
-    "name", ["cartesian", "keplerian", "equinoctial", "aeqoe", "j2eqoe", "geqoe-j2", "geqoe"]
-)
+@pytest.mark.parametrize("name", CHARTS)
 def test_each_set_agrees_with_differences_of_orbits(leo, name):
     model, initial = leo.model(), leo.gaussian(0.002, 2e-7, 2e-7)
     forecast = gq.propagate_uncertainty(model, initial, leo.times, name)

@@ -1,0 +1,1 @@
+"""Mean GEqOE: the elements less their short-period terms, found by quadrature."""
