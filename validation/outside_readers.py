@@ -108,7 +108,7 @@ def check_orekit(oem_path: Path, opm_path: Path, scale: str, states: np.ndarray)
 
 def main() -> int:
     iers.conf.auto_download, iers.conf.auto_max_age = False, None
-    warnings.filterwarnings("ignore", "The covariance is written in|The OPM has|KVN allows")
+    warnings.filterwarnings("ignore", ".*(is written|velocities contradict)")  # Made-up rows.
     warnings.filterwarnings("ignore", "Unsupported TIME_SYSTEM 'gps'")
     orekit_jpype.initVM()
     from orekit_jpype.pyhelpers import setup_orekit_data
