@@ -12,6 +12,7 @@ from typing import Any, overload
 
 import numpy as np
 
+from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.earth.dates import Reading, as_datetime64, read_dates
 from geqoe_jax.earth.series import DAY
 from geqoe_jax.earth.timescales import (
@@ -246,17 +247,21 @@ def seconds_to(epoch: Epoch, readings: Any, scale: str) -> np.ndarray:
     return (whole - start) + (fraction - ticks / _TICKS)
 
 
-def seconds_from(epoch: Epoch | None, times: Any, name: str) -> Any:
-    """`times`, with each duration in seconds and each date as the seconds from `epoch` to it."""
+def seconds_from(epoch: Any, times: Any, name: str) -> Any:
+    """`times`, with each duration in seconds and each date as the seconds from `epoch` to it.
+
+    `epoch` may be packed, as a model holds it. If it is None or traced, a date is refused.
+    """
 
     def since_epoch(dates: Any) -> Any:
-        assert epoch is not None
+        start = epoch if isinstance(epoch, Epoch) else Epoch.unpack(epoch)
         if isinstance(dates, Epoch):
-            return dates - epoch
+            return dates - start
         readings, own = _read_dates(dates)
-        return seconds_to(epoch, readings, own or "UTC")
+        return seconds_to(start, readings, own or "UTC")
 
-    return in_unit(times, name, "s", None if epoch is None else since_epoch)
+    known = epoch is not None and is_concrete(epoch)
+    return in_unit(times, name, "s", since_epoch if known else None)
 
 
 def check_span(start: float, end: float) -> tuple[float, float]:

@@ -13,6 +13,7 @@ from geqoe_jax.elements.mean import chart as mean
 from geqoe_jax.errors import unknown_name
 from geqoe_jax.forces.model import Model
 from geqoe_jax.numerics.blocks import BLOCK, in_blocks, out_of_blocks
+from geqoe_jax.numerics.units import STATE
 from geqoe_jax.numerics.vec import Scalar, Vec, join, split
 
 Map = Callable[[Model, Scalar, State], State]
@@ -35,6 +36,8 @@ class Chart(NamedTuple):
     """The potential that is built into the elements."""
     average: Callable[[Model, Scalar, State, Vec], State] | None = None
     """For mean elements: the step to them from the GEqOE of that potential, given the position."""
+    units: tuple[str, ...] = ("rad/s", "", "", "rad", "", "")
+    """What a quantity given for each element is converted to."""
 
 
 def chart(name: str) -> Chart:
@@ -87,17 +90,21 @@ def _equinoctial_to_state(model: Model, _: Scalar, elements: State) -> State:
 
 
 CHARTS = {
-    "cartesian": Chart("Cartesian", lambda model, t, x: x, lambda model, t, x: x, angles=()),
+    "cartesian": Chart(
+        "Cartesian", lambda model, t, x: x, lambda model, t, x: x, angles=(), units=STATE
+    ),
     "keplerian": Chart(
         "Keplerian",
         lambda model, t, x: keplerian.from_state(model.mu, x),
         lambda model, t, elements: keplerian.to_state(model.mu, elements),
         angles=(3, 4, 5),
+        units=("km", "", "rad", "rad", "rad", "rad"),
     ),
     "equinoctial": Chart(
         "EqOE",
         lambda model, t, x: jnp.stack(geqoe.axis_elements(model.mu, jnp.zeros(()), *split(x))),
         _equinoctial_to_state,
+        units=("km", "", "", "rad", "", ""),
     ),
     "aeqoe": _generalized("AEqOE", no_potential),
     "j2eqoe": Chart(

@@ -41,7 +41,8 @@ def convert(model: Model, t: ArrayLike, values: Any, source: str, target: str) -
     """
     for name in source, target:
         chart(name)
-    t, values = as_times(model, t, "t"), as_floats(values, "The state", (..., 6), precious=True)
+    t = as_times(model, t, "t")
+    values = as_floats(values, "The state", (..., 6), unit=chart(source).units, precious=True)
     if is_concrete(values):
         check_elements(np.asarray(values), source)
     t, values = broadcast(t, values)

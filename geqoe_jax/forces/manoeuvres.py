@@ -12,6 +12,7 @@ from geqoe_jax.earth.local import canonical_local, is_local, local_axes
 from geqoe_jax.errors import GeqoeError, unknown_name
 from geqoe_jax.forces.terms import AbstractImpulse
 from geqoe_jax.numerics.inputs import as_parameter
+from geqoe_jax.numerics.units import STATE, takes_units
 from geqoe_jax.numerics.vec import Scalar
 
 _INERTIAL = ("GCRF", "ICRF", "INERTIAL")
@@ -35,15 +36,17 @@ class Impulse(AbstractImpulse):
     def __init__(
         self, time: ArrayLike, delta_v: Any, frame: str = "GCRF", *, propellant: ArrayLike = 0.0
     ) -> None:
-        self.time = as_parameter(time, "time")
-        self.delta_v = as_parameter(delta_v, "delta_v", (3,))
+        self.time = as_parameter(time, "time", unit="s")
+        self.delta_v = as_parameter(delta_v, "delta_v", (3,), unit="km/s")
         self.frame = _as_frame(frame)
-        self.propellant = as_parameter(propellant, "propellant", least=0)
+        self.propellant = as_parameter(propellant, "propellant", unit="kg", least=0)
 
+    @takes_units(t="s")
     def spent(self, t: Scalar) -> Scalar:
         """The propellant burnt by `t` seconds, in kg."""
         return jnp.where(t >= self.time, self.propellant, 0.0)
 
+    @takes_units(x=STATE)
     def kick(self, x: Float[Array, " 6"]) -> Float[Array, " 3"]:
         return _inertial(self.delta_v, self.frame, x)
 
@@ -83,12 +86,12 @@ class Burn(eqx.Module):
         mass: ArrayLike | None = None,
         mass_flow: ArrayLike = 0.0,
     ) -> None:
-        self.start = as_parameter(start, "start")
-        self.duration = as_parameter(duration, "duration", above=0)
-        self.acceleration = as_parameter(acceleration, "acceleration", (3,))
+        self.start = as_parameter(start, "start", unit="s")
+        self.duration = as_parameter(duration, "duration", unit="s", above=0)
+        self.acceleration = as_parameter(acceleration, "acceleration", (3,), unit="km/s2")
         self.frame = _as_frame(frame)
-        self.mass = as_parameter(1.0 if mass is None else mass, "mass", above=0)
-        self.mass_flow = as_parameter(mass_flow, "mass_flow", least=0)
+        self.mass = as_parameter(1.0 if mass is None else mass, "mass", unit="kg", above=0)
+        self.mass_flow = as_parameter(mass_flow, "mass_flow", unit="kg/s", least=0)
         if is_concrete(self.mass, self.mass_flow, self.duration):
             spent = float(self.mass_flow) * float(self.duration)
             if spent and mass is None:
@@ -104,10 +107,12 @@ class Burn(eqx.Module):
         """Ignition and cut-off."""
         return jnp.stack([self.start, self.start + self.duration])
 
+    @takes_units(t="s")
     def spent(self, t: Scalar) -> Scalar:
         """The propellant burnt by `t` seconds, in kg."""
         return self.mass_flow * jnp.clip(t - self.start, 0.0, self.duration)
 
+    @takes_units(t="s", x=STATE)
     def __call__(self, t: Scalar, x: Float[Array, " 6"]) -> Float[Array, " 3"]:
         """The acceleration in km/s², at `t` seconds and the inertial state `x`."""
         on = (t >= self.start) & (t < self.start + self.duration)

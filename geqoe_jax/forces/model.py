@@ -14,10 +14,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from geqoe_jax.backend.tracing import is_concrete
-from geqoe_jax.earth.epoch import Epoch
+from geqoe_jax.earth.epoch import Epoch, as_epoch, seconds_from
 from geqoe_jax.errors import GeqoeError, SpanError
 from geqoe_jax.forces.terms import AbstractImpulse, AbstractPotential
 from geqoe_jax.numerics.inputs import as_floats, as_parameter
+from geqoe_jax.numerics.units import in_unit
 from geqoe_jax.numerics.vec import Scalar, Vec, join
 
 
@@ -57,11 +58,13 @@ class Model(eqx.Module):
         span: float | tuple[float, float] | None = None,
         epoch: Epoch | None = None,
     ) -> None:
-        self.mu = as_parameter(mu, "mu", above=0)
+        self.mu = as_parameter(mu, "mu", unit="km3/s2", above=0)
         self.potentials = _as_terms(potentials, "potentials")
         self.forces = _as_terms(forces, "forces")
-        self.radius = as_parameter(radius, "radius", least=0)
-        self.span = jnp.asarray(np.array((-math.inf, math.inf) if span is None else as_span(span)))
+        self.radius = as_parameter(radius, "radius", unit="km", least=0)
+        epoch = None if epoch is None else as_epoch(epoch)
+        ends = (-math.inf, math.inf) if span is None else as_span(span, epoch)
+        self.span = jnp.asarray(np.array(ends))
         self.packed_epoch = None if epoch is None else jnp.asarray(epoch.pack())
 
     @property
@@ -73,6 +76,7 @@ class Model(eqx.Module):
     def edges(self) -> Float[Array, " edges"]:
         """Every time at which a term jumps, in no order: the `breaks` for `write_oem`."""
         times = [term.edges for term in self.potentials + self.forces if hasattr(term, "edges")]
+        times = [seconds_from(self.packed_epoch, edges, "edges") for edges in times]
         times += [term.time for term in impulses(self)]
         return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(jnp.asarray(t, float)) for t in times)])
 
@@ -82,7 +86,8 @@ class Model(eqx.Module):
 
     def potential(self, t: ArrayLike, r: Float[ArrayLike, " 3"]) -> Scalar:
         """U in km²/s², at `t` seconds and the inertial position `r` in km."""
-        t, r = jnp.asarray(as_floats(t, "t", ())), jnp.asarray(as_floats(r, "r", (3,)))
+        t = jnp.asarray(as_floats(seconds_from(self.packed_epoch, t, "t"), "t", ()))
+        r = jnp.asarray(as_floats(r, "r", (3,), unit="km"))
         return sum((_evaluate(term, t, r, ()) for term in self.potentials), jnp.zeros(()))
 
     def __repr__(self) -> str:
@@ -137,9 +142,9 @@ def impulses(model: Model) -> list[AbstractImpulse]:
     return [term for term in model.forces if isinstance(term, AbstractImpulse)]
 
 
-def as_span(span: Any) -> tuple[float, float]:
+def as_span(span: Any, epoch: Any = None) -> tuple[float, float]:
     """A signed length or a pair of times as (start, end), widened to hold t = 0."""
-    ends = as_floats(span, "span")
+    ends = as_floats(seconds_from(epoch, span, "span"), "span")
     if not is_concrete(ends) or ends.shape not in ((), (2,)) or not np.all(np.isfinite(ends)):
         raise SpanError(f"span must be known, finite seconds or (start, end), but is {span!r}.")
     return min(0.0, float(ends.min())), max(0.0, float(ends.max()))
@@ -162,7 +167,7 @@ def as_times(model: Model, times: Any, name: str = "times", shape: tuple | None 
         raise GeqoeError(
             f"model must be a Model, as earth_model makes, not {type(model).__name__}."
         )
-    times = as_floats(times, name, shape)
+    times = as_floats(seconds_from(model.packed_epoch, times, name), name, shape)
     if is_concrete(times, model.span):
         span: Any = np.asarray(model.span)
         for t in times[~in_span(span, times)][:1]:
@@ -197,6 +202,9 @@ def _as_terms(terms: Any, name: str) -> tuple[Any, ...]:
             raise GeqoeError(f"Each of the {name} must be callable, but one is {term!r:.60}.")
         if jax.tree_util.all_leaves([term]):
             return _Function(term)  # pyright: ignore[reportArgumentType]
+        for leaf in jax.tree.leaves(term):  # Under `jit`, a quantity would lose its unit.
+            if isinstance(leaf, np.ndarray | np.timedelta64):
+                in_unit(leaf, f"A number of {type(term).__name__}")
         # A Python float would be a constant of the compiled code.
         return jax.tree.map(
             lambda x: jnp.asarray(np.float64(x)) if isinstance(x, float) else x, term

@@ -24,6 +24,7 @@ from geqoe_jax.forces.surroundings import (
 )
 from geqoe_jax.numerics.angles import atan2
 from geqoe_jax.numerics.inputs import as_parameter
+from geqoe_jax.numerics.units import STATE, takes_units
 from geqoe_jax.numerics.vec import Scalar, Vec
 
 AU = 149597870.7
@@ -68,17 +69,18 @@ class RadiationPressure(AbstractDependent):
         flattening: ArrayLike = WGS84_FLATTENING,
     ) -> None:
         self.coefficient = as_parameter(coefficient, "The radiation coefficient", least=0)
-        self.area = as_parameter(area, "The radiation area", least=0)
-        self.mass = as_parameter(mass, "mass", above=0)
+        self.area = as_parameter(area, "The radiation area", unit="m2", least=0)
+        self.mass = as_parameter(mass, "mass", unit="kg", above=0)
         self.sun = as_function(sun, "sun")
         self.manoeuvres = as_manoeuvres(manoeuvres)
-        self.pressure = as_parameter(pressure, "pressure", least=0)
-        self.radius = as_parameter(radius, "radius", least=0)
+        self.pressure = as_parameter(pressure, "pressure", unit="Pa", least=0)
+        self.radius = as_parameter(radius, "radius", unit="km", least=0)
         self.flattening = as_flattening(flattening)
 
     def within(self, surroundings: Surroundings) -> Self:
         return filled(self, sun=surroundings.sun, manoeuvres=lambda: surroundings.manoeuvres)
 
+    @takes_units(t="s", x=STATE)
     def __call__(self, t: Scalar, x: Float[Array, " 6"]) -> Float[Array, " 3"]:
         """The acceleration in km/s², at `t` seconds and the inertial state `x`."""
         r = Vec.of(x)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from geqoe_jax.numerics.inputs import as_floats
+from geqoe_jax.numerics.units import takes_units
 from geqoe_jax.numerics.vec import Scalar, Vec
 
 
@@ -41,6 +42,7 @@ class AbstractPotential(eqx.Module):
         """
         return self
 
+    @takes_units(t="s", r="km")
     def __call__(self, t: Scalar, r: Float[Array, " 3"]) -> Scalar:
         """U in km²/s², at `t` seconds and the inertial position `r` in km."""
         return self.partials(t, Vec.of(r))[0]

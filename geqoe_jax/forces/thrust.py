@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 from geqoe_jax.earth.table import Table
 from geqoe_jax.numerics.angles import sincos
 from geqoe_jax.numerics.inputs import as_parameter
+from geqoe_jax.numerics.units import STATE, takes_units
 from geqoe_jax.numerics.vec import Scalar, split
 
 
@@ -28,10 +29,11 @@ class TangentialThrust(eqx.Module):
     def __init__(
         self, acceleration: ArrayLike, pointing: ArrayLike | tuple[float, float] = (0.0, 0.0)
     ) -> None:
-        self.acceleration = as_parameter(acceleration, "acceleration")
-        self.pointing = as_parameter(pointing, "pointing", (2,))
+        self.acceleration = as_parameter(acceleration, "acceleration", unit="km/s2")
+        self.pointing = as_parameter(pointing, "pointing", (2,), unit="rad")
         self.nominal = None
 
+    @takes_units(t="s", x=STATE)
     def __call__(self, t: Scalar, x: Float[Array, " 6"]) -> Float[Array, " 3"]:
         """The acceleration in km/s², at `t` seconds and the inertial state `x`."""
         r, v = split(x if self.nominal is None else self.nominal(t))

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.backend.fence import fence
 from geqoe_jax.backend.tracing import is_concrete
+from geqoe_jax.elements.charts import chart
 from geqoe_jax.elements.convert import broadcast, check_elements, over_rows
 from geqoe_jax.elements.geqoe import State, ellipse, semi_major_axis
 from geqoe_jax.errors import Reason, StateError
@@ -67,7 +68,8 @@ def rates(model: Model, t: ArrayLike, y: Any) -> Float[Array, "... 6"]:
 
 def at_elements(function: Callable, model: Model, t: ArrayLike, y: Any) -> Array:
     """function(model, t, y) for each row of `y`, compiled, with known input and output checked."""
-    t, y = as_times(model, t, "t"), as_floats(y, "y", (..., 6), precious=True)
+    t = as_times(model, t, "t")
+    y = as_floats(y, "y", (..., 6), unit=chart("geqoe").units, precious=True)
     if is_concrete(y):
         check_elements(np.asarray(y), "geqoe")
     result = _at_elements(function, model, *broadcast(t, y))

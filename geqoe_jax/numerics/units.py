@@ -4,19 +4,23 @@ Neither pandas nor astropy is imported: a value of theirs exists only if its use
 """
 
 import datetime
-import numbers
+import functools
+import inspect
 import operator
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from geqoe_jax.errors import GeqoeError
 
 Unit = str | tuple["Unit", ...]
 """A unit as astropy spells it, with "" for a pure number; or one for each entry of an axis."""
+
+F = TypeVar("F", bound=Callable)
 
 STATE = ("km", "km", "km", "km/s", "km/s", "km/s")
 
@@ -44,7 +48,10 @@ def in_unit(
     if is_instance(value, "astropy.time", "TimeDelta"):
         return _duration(value.sec, value, name, unit)
     if is_instance(value, "astropy.table", "Column"):
-        value = value.data if value.unit is None else value.quantity
+        _refuse_masked(value, name)
+        value = np.asarray(value) if value.unit is None else value.quantity
+    if is_instance(value, "pandas.tseries.offsets", "Tick"):
+        value = np.timedelta64(value.nanos, "ns")
     if is_instance(value, "astropy.units", "Quantity"):
         return _quantity(value, name, unit)
     if isinstance(value, datetime.timedelta | np.timedelta64) or _kind(value) == "m":
@@ -60,11 +67,30 @@ def in_unit(
     return value
 
 
+def takes_units(**units: Unit) -> Callable[[F], F]:
+    """Put these arguments through `in_unit`, for a function that checks no input of its own."""
+
+    def decorate(function: F) -> F:
+        names = list(inspect.signature(function).parameters)
+
+        def plain(name: str, value: Any) -> Any:
+            converted = in_unit(value, name, units[name]) if name in units else value
+            return value if converted is value else jnp.asarray(np.asarray(converted, float))
+
+        @functools.wraps(function)
+        def call(*args: Any, **keywords: Any) -> Any:
+            keywords = {name: plain(name, value) for name, value in keywords.items()}
+            return function(*map(plain, names, args), *args[len(names) :], **keywords)
+
+        return cast(F, call)
+
+    return decorate
+
+
 def products(rows: tuple[str, ...], columns: tuple[str, ...]) -> Unit:
-    """The units of a covariance between two vectors."""
+    """The units of a covariance between two vectors, whose only denominator is the second."""
     return tuple(
-        tuple(" ".join(f"({part})" for part in (row, column) if part) for column in columns)
-        for row in rows
+        tuple(f"{row} {column}".replace("/s", " s-1").strip() for column in columns) for row in rows
     )
 
 
@@ -127,38 +153,50 @@ def _quantity(value: Any, name: str, unit: Unit) -> Any:
             f"{name} came as a Quantity in {str(value.unit)!r}, but its entries differ in "
             f"dimension. Give {_wanted(unit)}."
         )
-    if np.any(getattr(value, "mask", False)):
-        raise GeqoeError(f"{name} has masked entries. Fill them, or leave them out.")
+    _refuse_masked(value, name)
     try:
         return np.asarray(value.to_value(unit))
     except (TypeError, ValueError):
-        raise GeqoeError(
-            f"{name} came in {str(value.unit) or 'no unit'!r}, which has the wrong dimension. "
-            f"Give {_wanted(unit)}."
-        ) from None
+        given = f"a Quantity in {str(value.unit)!r}" if str(value.unit) else "a Quantity of no unit"
+        raise _wrong_dimension(given, name, unit) from None
+
+
+def _refuse_masked(value: Any, name: str) -> None:
+    if np.any(getattr(value, "mask", False)):
+        raise GeqoeError(f"{name} has masked entries. Fill them, or leave them out.")
 
 
 def _duration(seconds: Any, value: Any, name: str, unit: Unit) -> Any:
     if unit != "s":
-        raise GeqoeError(
-            f"{name} came as a duration ({_type(value)}), which has the wrong dimension. "
-            f"Give {_wanted(unit)}."
-        )
+        raise _wrong_dimension(f"a duration ({_type(value)})", name, unit)
     return seconds
+
+
+def _wrong_dimension(given: str, name: str, unit: Unit) -> GeqoeError:
+    if not unit:  # A pure number, or one such as a parameter, whose unit only the caller knows.
+        remedy = "Give plain numbers: pure ones, or in the units that the library uses for them."
+        return GeqoeError(f"{name} came as {given}, but takes no unit. {remedy}")
+    return GeqoeError(
+        f"{name} came as {given}, which has the wrong dimension. Give {_wanted(unit)}."
+    )
 
 
 def _misplaced_date(value: Any, name: str, unit: Unit) -> GeqoeError:
     remedy = _wanted(unit)
     if unit == "s":
         remedy = "a duration, or seconds from the epoch: Epoch.parse(date) - epoch"
-    return GeqoeError(f"{name} came as a date ({_type(value)}), but takes none. Give {remedy}.")
+    cause = "but there is no epoch to count it from" if unit == "s" else "which is not a number"
+    return GeqoeError(f"{name} came as a date ({_type(value)}), {cause}. Give {remedy}.")
 
 
 def _unit_of(value: Any) -> Any:
     """The unit of pint, unyt, xarray and their like, which NumPy would silently drop."""
-    if type(value) is np.ndarray or isinstance(value, numbers.Number | np.generic):
-        return getattr(value, "unit", None) or getattr(value, "units", None)
-    for holder in value, getattr(value, "dtype", None), getattr(value, "data", None):
+    holders = [value]
+    if type(value).__module__.startswith("pandas"):  # Whose labels pass for attributes.
+        holders = [getattr(value, "dtype", None)]
+    elif type(value).__module__.startswith("xarray"):  # Which may wrap another's quantity.
+        holders.append(getattr(value, "data", None))
+    for holder in holders:
         for attribute in "unit", "units":
             if (unit := getattr(holder, attribute, None)) is not None:
                 return unit
@@ -178,7 +216,9 @@ def _type(value: Any) -> str:
 
 def _wanted(unit: Unit) -> str:
     if isinstance(unit, str):
-        return f"numbers in {unit}, or an astropy quantity like it" if unit else "plain numbers"
+        return (
+            f"numbers in {unit}, or an astropy quantity of that kind" if unit else "plain numbers"
+        )
     if isinstance(unit[0], tuple):
         return "plain numbers, or nested lists with a quantity for each entry"
     listing = ", ".join(str(each) or "1" for each in unit)

@@ -19,6 +19,7 @@ from geqoe_jax.forces.model import Model, as_times, within_span
 from geqoe_jax.forces.varied import Varied
 from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.numerics.progress import progress_bar
+from geqoe_jax.numerics.units import STATE
 from geqoe_jax.numerics.vec import Scalar, split
 from geqoe_jax.propagation.chunks import Chunks, sort_into_chunks
 from geqoe_jax.propagation.cloud_system import CloudSystem
@@ -101,7 +102,7 @@ def propagate_cloud(
 
 def as_samples(model: Model, t0: Any, samples: Any, name: str = "samples") -> Float[Array, "N 6"]:
     """The initial states. Some may be bad, but not all."""
-    samples = as_floats(samples, name, ("N", 6), precious=True)
+    samples = as_floats(samples, name, ("N", 6), unit=STATE, precious=True)
     if len(samples) == 0:
         raise GeqoeError(f"{name} is empty. Give at least one state.")
     if is_concrete(samples, model.mu, model.radius):

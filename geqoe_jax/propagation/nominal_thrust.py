@@ -13,6 +13,7 @@ from geqoe_jax.elements.convert import convert
 from geqoe_jax.errors import GeqoeError, SpanError, StateError
 from geqoe_jax.forces.model import Model, as_span, as_times, replace
 from geqoe_jax.forces.thrust import TangentialThrust
+from geqoe_jax.numerics.units import STATE, in_unit
 from geqoe_jax.propagation.orbit import check_start, propagate_quietly
 
 _MOST_SEGMENTS = 200_000
@@ -44,7 +45,8 @@ def with_nominal_thrust(
         )
     if span is None and not np.all(np.isfinite(model.span)):
         raise SpanError("The model has no span, so with_nominal_thrust needs one, in seconds.")
-    start, end = as_span(model.span if span is None else span)
+    start, end = as_span(model.span if span is None else span, model.packed_epoch)
+    x0 = in_unit(x0, "x0", STATE)
     as_times(model, [start, end])
     a, e = np.asarray(convert(model, 0.0, x0, "cartesian", "keplerian"))[:2]
     check_start(model, np.asarray(x0, float))  # pyright: ignore[reportArgumentType]

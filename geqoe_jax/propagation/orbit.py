@@ -20,6 +20,7 @@ from geqoe_jax.motion.analytic.jacobian import element_jacobian
 from geqoe_jax.motion.equations import element_rates
 from geqoe_jax.numerics.angles import wrap
 from geqoe_jax.numerics.inputs import as_floats
+from geqoe_jax.numerics.units import STATE
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.propagation.integrator.driver import integrate
 from geqoe_jax.propagation.integrator.method import MAX_STEPS, Method, as_method
@@ -100,7 +101,7 @@ def propagate_quietly(
     if jacobian not in _JACOBIANS:
         raise unknown_name("Jacobian", jacobian, _JACOBIANS)
     t0, times = as_times(model, t0, "t0", ()), as_output_times(model, times)
-    x0 = as_floats(x0, "x0", (6,), precious=True)
+    x0 = as_floats(x0, "x0", (6,), unit=STATE, precious=True)
     method = as_method(Picard, solver, tolerance, step, max_steps)
     check_start(model, x0, t0)
     orbit, start = _propagate(model, t0, x0, times, method, bool(stm), equations, jacobian)

@@ -9,6 +9,7 @@ from geqoe_jax.elements.convert import convert
 from geqoe_jax.errors import GeqoeError
 from geqoe_jax.forces.model import Model, as_times
 from geqoe_jax.numerics.inputs import as_count, as_floats
+from geqoe_jax.numerics.units import STATE
 from geqoe_jax.propagation.orbit import propagate_quietly
 
 MOST_TIMES = 1_000_000
@@ -27,7 +28,7 @@ def anomaly_grid(model: Model, x0: Any, duration: float, steps: int = 64) -> np.
     at `x0`. On a nearly circular orbit they are equal steps of time.
     """
     duration = float(as_times(model, duration, "duration", ()))
-    x0 = as_floats(x0, "x0", (6,), precious=True)
+    x0 = as_floats(x0, "x0", (6,), unit=STATE, precious=True)
     count = abs(duration) / period(model, x0) * as_count(steps, "steps")
     check_count(count)
     uniform = np.linspace(0.0, duration, math.ceil(count - 1e-9) + 1)

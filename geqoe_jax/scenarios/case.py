@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from geqoe_jax.errors import GeqoeError
 from geqoe_jax.forces.model import Model
 from geqoe_jax.io.records import InitialOrbit
+from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.realism.grid import anomaly_grid, check_count
 from geqoe_jax.uncertainty.gaussian import Gaussian
 
@@ -39,6 +40,7 @@ class Case(NamedTuple):
         """Times over the duration: `step` seconds apart, or by default those of `anomaly_grid`."""
         if step is None:
             return anomaly_grid(self.model, self.x0, self.duration)
+        step = float(as_floats(step, "step", (), unit="s"))
         if not step > 0:
             raise GeqoeError(f"step must be a positive number of seconds, but is {step}.")
         check_count(abs(self.duration) / step)

@@ -71,7 +71,7 @@ def earth_model(
         SpanError: if the span is too long, or leaves the ephemeris.
     """
     epoch = as_epoch(epoch)
-    start, end = as_span(span)
+    start, end = as_span(span, epoch)
     if end - start > _MAX_YEARS * _YEAR:
         raise SpanError(
             f"The span is {(end - start) / _YEAR:.4g} years, and the limit is {_MAX_YEARS}. "
@@ -106,7 +106,7 @@ def earth_model(
     _check_mass(terms, end)
     if surface is None:
         surface = REENTRY_HEIGHT if any(isinstance(term, Drag) for term in terms) else 0.0
-    radius = as_floats(field.radius, "radius") + as_floats(surface, "surface", ())
+    radius = as_floats(field.radius, "radius") + as_floats(surface, "surface", (), unit="km")
     terms = [*map(body, names), *terms]
     return Model(field.mu, potentials, terms, radius=radius, span=(start, end), epoch=epoch)
 

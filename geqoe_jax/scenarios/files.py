@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from geqoe_jax.earth.epoch import Epoch
+from geqoe_jax.earth.epoch import Epoch, seconds_from
 from geqoe_jax.errors import FileError, GeqoeError, StateError
 from geqoe_jax.forces.atmosphere.drag import Drag
 from geqoe_jax.forces.gravity.field import GravityField
@@ -21,6 +21,7 @@ from geqoe_jax.forces.surroundings import WGS84_RADIUS
 from geqoe_jax.io.orbit_file import OrbitFile, read_orbit
 from geqoe_jax.io.records import InitialOrbit, PlannedManoeuvre, Spacecraft
 from geqoe_jax.numerics.inputs import as_count, as_floats, as_parameter
+from geqoe_jax.numerics.units import STATE
 from geqoe_jax.propagation.orbit import check_start
 from geqoe_jax.scenarios.case import Case
 from geqoe_jax.scenarios.earth import EARTH_MU, REENTRY_HEIGHT, earth_model
@@ -73,11 +74,15 @@ def file_case(
         FileError: if the file cannot be read, or gives no start about the Earth.
         StateError: if its state is not a bound orbit above the surface.
     """
-    duration = float(as_parameter(duration, "duration"))
     start = find_start(source, epoch, sigmas, covariance)
+    duration = float(as_parameter(seconds_from(start.epoch, duration, "duration"), "duration"))
     if spacecraft is not None:
         start = dataclasses.replace(start, spacecraft=_merged(start.spacecraft, spacecraft))
-    x0, craft, notes = as_floats(start.state, "The state", (6,)), start.spacecraft, [*start.notes]
+    x0, craft, notes = (
+        as_floats(start.state, "The state", (6,), unit=STATE),
+        start.spacecraft,
+        [*start.notes],
+    )
     period, perigee = size_of(start)
 
     terms: list[Any] = []
@@ -141,7 +146,7 @@ def find_start(
 
 def size_of(start: InitialOrbit) -> tuple[float, float]:
     """The two-body period in seconds, and the height of perigee in km. Raises if there is none."""
-    x = as_floats(start.state, "The state", (6,))
+    x = as_floats(start.state, "The state", (6,), unit=STATE)
     check_start(Model(EARTH_MU, radius=WGS84_RADIUS - 1), x)
     r, v, h = (float(np.linalg.norm(u)) for u in (x[:3], x[3:], np.cross(x[:3], x[3:])))
     a = 1 / (2 / r - v * v / EARTH_MU)

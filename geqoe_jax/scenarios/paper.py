@@ -8,6 +8,7 @@ import numpy as np
 from geqoe_jax.earth.epoch import Epoch
 from geqoe_jax.elements.convert import convert
 from geqoe_jax.errors import unknown_name
+from geqoe_jax.numerics.units import in_unit
 from geqoe_jax.propagation.nominal_thrust import with_nominal_thrust
 from geqoe_jax.scenarios.case import Case
 from geqoe_jax.scenarios.earth import EARTH_MU, earth_model
@@ -53,6 +54,7 @@ def paper_case(name: str, thrust: bool = False, *, revolutions: float | None = N
     initial = Gaussian([a, *P, perigee + M, *q], np.diag(variances), "equinoctial")
 
     period = math.tau * math.sqrt(a**3 / EARTH_MU)
+    revolutions = in_unit(revolutions, "revolutions")
     duration = period * (row.revolutions[bool(thrust)] if revolutions is None else revolutions)
     model = earth_model(Epoch.parse("2021-10-20T00:00:00", "TDB"), duration)
     x0 = convert(model, 0.0, initial.mean, "equinoctial", "cartesian")

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.forces.model import Model
 from geqoe_jax.numerics.inputs import as_floats
+from geqoe_jax.numerics.units import STATE_COVARIANCE, in_unit
 from geqoe_jax.propagation.cloud import as_samples, propagate_cloud
 from geqoe_jax.propagation.results import Cloud, nan_unless
 from geqoe_jax.uncertainty.gaussian import as_covariance
@@ -37,6 +38,7 @@ def propagate_catalogue(
         CovarianceError: if a known covariance is not one.
     """
     states = as_samples(model, t0, states, "states")
+    covariances = in_unit(covariances, "covariances", STATE_COVARIANCE)
     shape = (6, 6) if as_floats(covariances, "covariances").ndim == 2 else (len(states), 6, 6)
     covariances = as_covariance(covariances, shape)
     cloud = propagate_cloud(model, states, times, stm=True, t0=t0, **options)

@@ -15,6 +15,7 @@ from geqoe_jax.elements.convert import safe_from_state, safe_to_state
 from geqoe_jax.errors import CovarianceError, GeqoeError, Reason, warn
 from geqoe_jax.forces.model import Model, prepared
 from geqoe_jax.numerics.inputs import as_count, as_floats
+from geqoe_jax.numerics.units import STATE
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.propagation.results import AbstractResult, nan_unless
 from geqoe_jax.uncertainty.distributions.base import AbstractDistribution
@@ -104,7 +105,7 @@ def assemble(
 
 def as_states(forecast: Forecast, states: Any) -> Float[Array, "*T n 6"]:
     """Cartesian states for each of the forecast's times, or for all of them."""
-    states = as_floats(states, "states", (..., "n", 6), precious=True)
+    states = as_floats(states, "states", (..., "n", 6), unit=STATE, precious=True)
     if states.shape[:-2] not in ((), forecast.times.shape):
         raise GeqoeError(
             f"states must have shape ({len(forecast.times)}, n, 6) or (n, 6), not {states.shape}."

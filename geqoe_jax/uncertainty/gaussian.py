@@ -19,6 +19,7 @@ from geqoe_jax.forces.model import Model, as_times
 from geqoe_jax.forces.selector import Selector
 from geqoe_jax.forces.varied import Varied
 from geqoe_jax.numerics.inputs import as_count, as_floats, as_parameter
+from geqoe_jax.numerics.units import in_unit, products
 from geqoe_jax.propagation.results import nan_unless
 from geqoe_jax.uncertainty.prior import Prior, bind, points, square_root
 
@@ -47,8 +48,9 @@ class Gaussian(eqx.Module):
     cross_covariance: Float[Array, "6 P"] | None
 
     def __init__(self, mean: Any, covariance: Any, elements: str = "cartesian") -> None:
-        chart(elements)
-        mean = as_floats(mean, "mean", (6,), precious=True)
+        units = chart(elements).units
+        mean = as_floats(mean, "mean", (6,), unit=units, precious=True)
+        covariance = in_unit(covariance, "covariance", products(units, units))
         if is_concrete(mean):
             check_elements(np.asarray(mean), elements)
         self.mean = jnp.asarray(mean)

@@ -20,6 +20,7 @@ from geqoe_jax.forces.surroundings import (
     needed,
 )
 from geqoe_jax.numerics.inputs import as_parameter
+from geqoe_jax.numerics.units import takes_units
 from geqoe_jax.numerics.vec import Scalar, Vec
 
 # fmt: off
@@ -119,10 +120,13 @@ class ExponentialAtmosphere(eqx.Module):
         if missing not in (0, 3):
             raise GeqoeError("Give density, height and scale_height together, or none of them.")
         self.profile = _Profile(EXPONENTIAL, smooth) if missing else None
-        self.density = None if missing else as_parameter(density, "density", least=0)
-        self.height = None if missing else as_parameter(height, "height")
-        self.scale_height = None if missing else as_parameter(scale_height, "scale_height", above=0)
+        self.density = None if missing else as_parameter(density, "density", unit="kg/m3", least=0)
+        self.height = None if missing else as_parameter(height, "height", unit="km")
+        self.scale_height = (
+            None if missing else as_parameter(scale_height, "scale_height", unit="km", above=0)
+        )
 
+    @takes_units(t="s", r="km", height="km")
     def __call__(self, t: Scalar, r: Float[Array, " 3"], height: Scalar) -> Scalar:
         """The density in kg/m³ at a geodetic `height` in km."""
         if self.profile is not None:
@@ -168,6 +172,7 @@ class HarrisPriester(AbstractDependent):
     def within(self, surroundings: Surroundings) -> Self:
         return filled(self, sun=surroundings.sun, rotation=surroundings.rotation)
 
+    @takes_units(t="s", r="km", height="km")
     def __call__(self, t: Scalar, r: Float[Array, " 3"], height: Scalar) -> Scalar:
         """The density in kg/m³ at `t` seconds, inertial `r` in km and geodetic `height` in km."""
         sun, pole = Vec.of(needed(self, "sun")(t)).unit(), Vec.of(needed(self, "rotation")(t)[2])

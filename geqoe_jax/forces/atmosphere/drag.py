@@ -26,6 +26,7 @@ from geqoe_jax.forces.surroundings import (
     needed,
 )
 from geqoe_jax.numerics.inputs import as_parameter
+from geqoe_jax.numerics.units import STATE, takes_units
 from geqoe_jax.numerics.vec import Scalar, Vec, rows, split
 
 
@@ -67,15 +68,15 @@ class Drag(AbstractDependent):
         flattening: ArrayLike = WGS84_FLATTENING,
     ) -> None:
         self.coefficient = as_parameter(coefficient, "The drag coefficient", least=0)
-        self.area = as_parameter(area, "The drag area", least=0)
-        self.mass = as_parameter(mass, "mass", above=0)
+        self.area = as_parameter(area, "The drag area", unit="m2", least=0)
+        self.mass = as_parameter(mass, "mass", unit="kg", above=0)
         if isinstance(atmosphere, type):
             raise GeqoeError(f"atmosphere is a class. Make one of it: {atmosphere.__name__}().")
         atmosphere = HarrisPriester() if atmosphere is None else atmosphere
         self.atmosphere = as_function(atmosphere, "atmosphere")
         self.rotation = as_function(rotation, "rotation")
         self.manoeuvres = as_manoeuvres(manoeuvres)
-        self.radius = as_parameter(radius, "radius", above=0)
+        self.radius = as_parameter(radius, "radius", unit="km", above=0)
         self.flattening = as_flattening(flattening)
 
     def within(self, surroundings: Surroundings) -> Self:
@@ -86,6 +87,7 @@ class Drag(AbstractDependent):
             drag, rotation=surroundings.rotation, manoeuvres=lambda: surroundings.manoeuvres
         )
 
+    @takes_units(t="s", x=STATE)
     def __call__(self, t: Scalar, x: Float[Array, " 6"]) -> Float[Array, " 3"]:
         """The acceleration in km/s², at `t` seconds and the inertial state `x`."""
         r, v = split(x)

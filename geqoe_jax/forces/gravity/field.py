@@ -51,8 +51,8 @@ class GravityField(eqx.Module):
     ) -> None:
         if tide_system not in TIDE_SYSTEMS:
             raise unknown_name("tide system", tide_system, TIDE_SYSTEMS)
-        self.mu = as_parameter(mu, "mu", above=0.0)
-        self.radius = as_parameter(radius, "radius", above=0.0)
+        self.mu = as_parameter(mu, "mu", unit="km3/s2", above=0.0)
+        self.radius = as_parameter(radius, "radius", unit="km", above=0.0)
         self.C, self.S = _coefficients(C, "C"), _coefficients(S, "S")
         if self.C.shape != self.S.shape:
             raise GeqoeError(f"C and S must have one shape, got {self.C.shape} and {self.S.shape}.")

@@ -13,6 +13,7 @@ from geqoe_jax.forces.gravity.clenshaw import Clenshaw
 from geqoe_jax.forces.gravity.field import GravityField
 from geqoe_jax.forces.gravity.monomials import Monomials
 from geqoe_jax.forces.terms import AbstractPotential, takes_arrays
+from geqoe_jax.numerics.units import takes_units
 from geqoe_jax.numerics.vec import Scalar, Vec, from_axes, rows, to_axes
 
 # Monomials grow as the cube of the degree, and so does their compile time.
@@ -46,6 +47,7 @@ class SphericalHarmonics(AbstractPotential):
         series = Monomials(C, S) if unrolled else Clenshaw(C, S, wide)
         return eqx.tree_at(lambda U: U.series, self, series, is_leaf=lambda x: x is None)
 
+    @takes_units(t="s")
     def attitude(self, t: Scalar) -> tuple[Float[Array, "3 3"], Float[Array, "3 3"]]:
         """The rotation from inertial to body-fixed axes, and its rate."""
         if self.rotation is None:

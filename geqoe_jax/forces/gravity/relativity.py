@@ -6,6 +6,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from geqoe_jax.forces.surroundings import AbstractDependent, Surroundings, filled, needed
 from geqoe_jax.numerics.inputs import as_parameter
+from geqoe_jax.numerics.units import STATE, takes_units
 from geqoe_jax.numerics.vec import Scalar, split
 
 LIGHT = 299792.458
@@ -21,11 +22,12 @@ class Relativity(AbstractDependent):
     mu: Scalar | None
 
     def __init__(self, mu: ArrayLike | None = None) -> None:
-        self.mu = None if mu is None else as_parameter(mu, "mu", above=0)
+        self.mu = None if mu is None else as_parameter(mu, "mu", unit="km3/s2", above=0)
 
     def within(self, surroundings: Surroundings) -> Self:
         return filled(self, mu=lambda: surroundings.mu)
 
+    @takes_units(t="s", x=STATE)
     def __call__(self, t: Scalar, x: Float[Array, " 6"]) -> Float[Array, " 3"]:
         """The acceleration in km/s², at the inertial state `x`."""
         mu, (r, v) = needed(self, "mu"), split(x)

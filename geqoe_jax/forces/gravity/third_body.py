@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from geqoe_jax.backend.fence import fence
 from geqoe_jax.numerics.inputs import as_parameter
+from geqoe_jax.numerics.units import STATE, takes_units
 from geqoe_jax.numerics.vec import Scalar, Vec
 
 
@@ -25,11 +26,12 @@ class ThirdBody(eqx.Module):
     name: str = eqx.field(static=True)
 
     def __init__(self, mu: ArrayLike, position: Callable, name: str = "third body") -> None:
-        self.mu = as_parameter(mu, "mu", least=0)
+        self.mu = as_parameter(mu, "mu", unit="km3/s2", least=0)
         plain = jax.tree_util.all_leaves([position])
         self.position = jax.tree_util.Partial(position) if plain else position
         self.name = name
 
+    @takes_units(t="s", x=STATE)
     def __call__(self, t: Scalar, x: Float[Array, " 6"]) -> Float[Array, " 3"]:
         """The acceleration in km/s², at `t` seconds and the inertial state `x`."""
         body = Vec.of(self.position(t))

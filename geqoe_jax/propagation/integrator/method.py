@@ -47,7 +47,7 @@ def as_method(
             f"but is {float(tolerance):g}."
         )
     iteration = jnp.minimum(tolerance, _LOOSEST_ITERATION)
-    step = None if step is None else as_parameter(step, "step", above=0)
+    step = None if step is None else as_parameter(step, "step", unit="s", above=0)
     solver = default(iteration) if solver is None else _as_solver(solver, step, tolerance)
     return Method(solver, tolerance, step, jnp.asarray(np.int64(as_count(max_steps, "max_steps"))))
 
