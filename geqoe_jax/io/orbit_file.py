@@ -12,6 +12,7 @@ from geqoe_jax.errors import FileError
 from geqoe_jax.io import gcrf
 from geqoe_jax.io.catalogue.elements import read_one
 from geqoe_jax.io.catalogue.read import scan_catalogue
+from geqoe_jax.io.catalogue.tle import TLE_LINE
 from geqoe_jax.io.ccsds.kvn import scan_kvn
 from geqoe_jax.io.ccsds.ndm_xml import scan_xml
 from geqoe_jax.io.ccsds.read import read_ccsds
@@ -92,7 +93,7 @@ def _read(text: str, path: str, file_name: str, satellite: str | None) -> Conten
     number, first = opening[0] if opening else (1, text.lstrip()[:100])
     if SP3_HEADER.match(first):
         return read_sp3(text, path, satellite)
-    if STARLINK_HEADER.match(first):
+    if STARLINK_HEADER.match(first) and not any(TLE_LINE.match(line) for _, line in opening):
         return read_starlink(text, path, file_name, satellite)
     keyword = next((line for _, line in opening if _KVN_LINE.match(line)), None)
     if keyword and not keyword.upper().startswith("CCSDS_OMM"):

@@ -16,8 +16,8 @@ from geqoe_jax.io.text import quote
 STARLINK_HEADER = re.compile(r"(?:created|ephemeris_\w+)\s*:", re.IGNORECASE)
 
 _EPOCH = re.compile(r"(\d{4})(\d{3})(\d\d)(\d\d)(\d\d(?:[.,]\d*)?)", re.ASCII)
-# The frame, the catalogue number and the name: MEME_12345_STARLINK-1_...
-_FILE_NAME = re.compile(r"(?<![A-Z\d])(?=([A-Z][A-Z\d]*)_(\d+)_([^_]+)_)", re.IGNORECASE)
+# The frame, the catalogue number, the name and the date: MEME_12345_STARLINK-1_0610000_...
+_FILE_NAME = re.compile(r"(?<![A-Z\d])(?=([A-Z][A-Z\d]*)_(\d+)_([^_]+)_(\d{7})?)", re.IGNORECASE)
 
 
 def read_starlink(text: str, path: str, file_name: str, satellite: str | None) -> Contents:
@@ -81,9 +81,11 @@ def read_starlink(text: str, path: str, file_name: str, satellite: str | None) -
 def _from_name(file_name: str) -> tuple[str, str, str]:
     """The frame's label, empty if there is none, the catalogue number and the satellite's name."""
     found = _FILE_NAME.findall(file_name)
-    for label, number, name in found:
+    for label, number, name, _ in found:
         if names.earth_frame(label):
             return label, number, name
+    # An unknown word is taken for a frame only in a name of the full form, with its date.
+    dated = (parts[:3] for parts in found if parts[3])
+    label, number, name = next(dated, ("", "UNKNOWN", "UNKNOWN"))
     first = re.split(r"[_. -]", file_name)[0]
-    label, number, name = found[0] if found else ("", "UNKNOWN", "UNKNOWN")
     return first if names.earth_frame(first) else label, number, name

@@ -127,6 +127,8 @@ def test_a_bad_entry_stops_no_other(read, catalogue, samples, form, key, value, 
         ("kvn", "OBJECT_NAME = SAT 5", "OBJECT_NAME SAT 5"),
         ("xml", "SAT 5", "SAT & 5"),
         ("json", '"SAT 5"', '"SAT 5'),
+        ("xml", '<omm xsi:type="a" version="2.0"><header/><body><segment><OBJECT_NAME>SAT 5', ""),
+        ("json", '{"OBJECT_NAME": "SAT 5"', ""),
         ("csv", "SAT 5", '"SAT 5'),
         ("csv", "SAT 5", "SAT, 5"),
     ],
@@ -157,6 +159,7 @@ def test_tables_as_spreadsheets_save_them(read, samples):
         f",{header}\n0,{row.replace('99001', '99001.0')}",
         re.sub(r"[^,\n]+", r'"\g<0>"', text),
         text + text,
+        f'CCSDS_OMM_VERS,{header}\n"3.0",{row}',
         text.replace("2021-03-02T", "2-Mar-2021 ") + "Total,,,15.2,0.001,51.6\n",
         json.dumps({"request_metadata": {"Total": 1}, "data": [samples.elements]}, indent=1),
     ]
@@ -202,6 +205,7 @@ def test_a_long_decayed_object_does_not_come_back(catalogue, samples):
 
 
 BULLETIN = """\
+Created: Tuesday
 From: N0CALL
 2 satellites were added this week, and 1 has decayed since the last bulletin.
 DECODE 2-LINE ELSETS WITH THE FOLLOWING KEY:
@@ -233,7 +237,7 @@ def test_a_catalogue_of_tles(read, catalogue, samples):
     sets[2] = sets[2].replace("51.6", "51.7")
     sets[3] = sets[3].rpartition("2 22222")[0]
     text = BULLETIN.format("".join(sets))
-    with pytest.warns(gq.GeqoeWarning, match=r"2 of 5 entries.*line 14.*11111.*checksum"):
+    with pytest.warns(gq.GeqoeWarning, match=r"2 of 5 entries.*line 15.*11111.*checksum"):
         found = catalogue(text)
     assert found.numbers.tolist() == [100123, 5, 339999]
     for satellite in 100123, "100123", "a0123", 5, 339999:

@@ -165,6 +165,7 @@ def test_sp3_hour_24_and_day_0(read, samples, first, epochs):
         ("copy_2_of_tod_12345_SAT_0610000.txt", "TOD"),
         ("TEME_sat.txt", "TEME"),
         ("starlink_mod.txt", "EME2000"),
+        ("starlink_12345_day_2.txt", "EME2000"),
     ],
 )
 def test_a_starlink_file_names_its_frame(tmp_path, samples, name, frame):

@@ -83,12 +83,13 @@ def _scan_xml(text: str, path: str) -> Iterator[Message]:
     text = _XML_COMMENT.sub(lambda comment: "\n" * comment[0].count("\n"), text)
     for message in _cut(text, path, _XML_START):
         end = _XML_END.search(message.source)
+        length = end.end() if end else len(message.source)
         parser, builder = expat.ParserCreate(), TreeBuilder()
         parser.buffer_text = True
         parser.StartElementHandler, parser.EndElementHandler = builder.start, builder.end
         parser.CharacterDataHandler = builder.data
         try:
-            parser.Parse(message.source[: end.end() if end else None], True)
+            parser.Parse(message.source[:length], True)
         except expat.ExpatError as error:
             reason = expat.ErrorString(error.code) if end else f"it has no end. {_CUT_SHORT[:-1]}"
             message.fault = message.fault or f"The XML of this OMM is not well formed: {reason}."
@@ -102,6 +103,7 @@ def _scan_xml(text: str, path: str) -> Iterator[Message]:
                 if unit := element.get("units") or element.get("UNITS"):
                     message.units[key] = unit.strip()
         yield message.fill(pairs)
+        yield from _leftover(message, length)
 
 
 def _scan_json(text: str, path: str) -> Iterator[Message]:
@@ -113,7 +115,7 @@ def _scan_json(text: str, path: str) -> Iterator[Message]:
         if not (message.fault or _KEYWORD.search(message.source)):
             continue
         try:
-            pairs = decoder.raw_decode(message.source)[0]
+            pairs, length = decoder.raw_decode(message.source)
         except (json.JSONDecodeError, RecursionError) as error:
             reason = getattr(error, "msg", "nested too deeply").lower()
             message.fault = (
@@ -122,6 +124,14 @@ def _scan_json(text: str, path: str) -> Iterator[Message]:
             yield _salvaged(message, r'"{}"\s*:\s*"?([^",}}]*)')
             continue
         yield message.fill([(k.strip().upper(), v.strip()) for k, v in pairs if isinstance(v, str)])
+        yield from _leftover(message, length)
+
+
+def _leftover(message: Message, length: int) -> Iterator[Message]:
+    """An OMM whose beginning is damaged trails the one before it, and must not go unnoticed."""
+    if found := _KEYWORD.search(message.source, length):
+        line = message.line + message.source.count("\n", 0, found.start())
+        yield Message(message.path, line, "", fault=f"{found[0]} stands outside any OMM.")
 
 
 def _salvaged(message: Message, form: str) -> Message:
