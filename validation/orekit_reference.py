@@ -10,10 +10,14 @@ from pathlib import Path
 import numpy as np
 
 import geqoe_jax as gq
+from geqoe_jax.earth import eop
 
 SCALE = np.array([1, 1, 1, 1e3, 1e3, 1e3])
 
 if __name__ == "__main__":
+    # Orekit was given finals2000A.all, so C04 is cut short of these dates.
+    first_day = eop._c04()[:1]
+    eop._c04 = lambda: first_day
     folder = Path(sys.argv[1] if sys.argv[1:] else "../shared")
     for case in json.loads((folder / "reference/orekit.json").read_text())["cases"]:
         epoch = gq.Epoch.parse(case["epoch"], case["time_scale"])
