@@ -8,18 +8,19 @@ import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Var
 
-from geqoe_jax.backend.fence import FENCE
+from geqoe_jax.backend.fusion import FENCE, FUSED
 
 
 def hoist(function: Callable, *args: Any) -> tuple[Callable, list, Any]:
     """`function` with all that it closes over as a first argument; those values; its output.
 
-    It is traced once, for arguments like `args`. A fenced value that depends on no argument is
-    computed now, and counts as closed over: a loop does not then repeat it.
+    It is traced once, for arguments like `args`. A fenced or fused value that depends on no
+    argument is computed now, and counts as closed over: a loop does not then repeat it.
     """
     traced, output = jax.make_jaxpr(function, return_shape=True)(*args)
     (before, jaxpr), structure = _split(traced.jaxpr), jax.tree.structure(output)
 
+    @jax.jit  # so that each transformation of it is traced once
     def pure(constants: list, *args: Any) -> Any:
         return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args)))
 
@@ -35,7 +36,7 @@ def _split(jaxpr: Jaxpr) -> tuple[Jaxpr, Jaxpr]:
             rest.append(equation)
             continue
         known.append(equation)
-        if equation.primitive is FENCE:
+        if equation.primitive in (FENCE, FUSED):
             stored += equation.outvars
         else:
             rest.append(equation)

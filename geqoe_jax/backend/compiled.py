@@ -82,3 +82,10 @@ def _known_options() -> dict[str, Any]:
         return True
 
     return {name: value for name, value in _CPU_OPTIONS.items() if known(name)}
+
+
+def each(function: Callable, *stacks: Any) -> Any:
+    """`jax.vmap`, but a single row goes without its axis, and so shares kernels with its like."""
+    if len(jax.tree.leaves(stacks)[0]) != 1:
+        return jax.vmap(function)(*stacks)
+    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], stacks)))

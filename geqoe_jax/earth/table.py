@@ -1,23 +1,24 @@
 """Piecewise polynomials of time: how data prepared on the host enters compiled code."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.fusion import fence
 
 _DEGREE = 13
 _MIN_SEGMENTS = 16
 
 # Chebyshev-Lobatto points include both ends, so neighbouring segments meet.
 _NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
-_POWERS = np.arange(_DEGREE + 1)
 
 
 class Table(eqx.Module):
@@ -51,13 +52,12 @@ class Table(eqx.Module):
     def __call__(self, t: Float[ArrayLike, ""]) -> Float[Array, "*shape"]:
         """The value at time `t`. Outside the table, the nearest polynomial is continued."""
         row, s = self._locate(t)
-        return _weigh(row, _powers(s, _POWERS))
+        return _horner(row, s, False)
 
     def rate(self, t: Float[ArrayLike, ""]) -> Float[Array, "*shape"]:
         """The time derivative at `t`, without autodiff."""
         row, s = self._locate(t)
-        slopes = _powers(s, np.maximum(_POWERS - 1, 0)) * _POWERS
-        return _weigh(row, slopes * (2 / lax.stop_gradient(self.step)))
+        return _horner(row, s, True) * (2 / lax.stop_gradient(self.step))
 
     def _locate(self, t: Float[ArrayLike, ""]) -> tuple[Array, Any]:
         """The coefficients of the segment that holds `t`, and the place of `t` in it, -1 to 1."""
@@ -73,14 +73,9 @@ class Table(eqx.Module):
         return row, 2 * (t - (table.start + index * table.step)) / table.step - 1
 
 
-def _powers(s: Array, exponents: np.ndarray) -> Array:
-    """s to each of the `exponents`, by squaring."""
-    powers = jnp.where(exponents & 1 == 1, s, 1.0)
-    for bit in range(1, _DEGREE.bit_length()):
-        s = s * s
-        powers = powers * jnp.where(exponents >> bit & 1 == 1, s, 1.0)
-    return powers
-
-
-def _weigh(row: Array, weights: Array) -> Array:
-    return fence(jnp.sum(row * lax.broadcast_in_dim(weights, row.shape, (0,)), axis=0))
+@functools.partial(jax.jit, static_argnums=2)
+def _horner(row: Array, s: Array, slope: bool) -> Array:
+    """The polynomial with the coefficients `row` at s, or its slope there."""
+    terms = jnp.split(row, len(row))  # Unstacked, they would take XLA many passes to simplify.
+    terms = [k * c for k, c in enumerate(terms)][1:] if slope else terms
+    return fence(functools.reduce(lambda total, c: total * s + c, reversed(terms)))[0]

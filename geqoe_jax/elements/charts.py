@@ -38,6 +38,8 @@ class Chart(NamedTuple):
     """For mean elements: the step to them from the GEqOE of that potential, given the position."""
     units: tuple[str, ...] = ("rad/s", "", "", "rad", "", "")
     """What a quantity given for each element is converted to."""
+    log_volume: Callable[[Scalar, State], Scalar] | None = None
+    """log |∂y/∂x| from μ and the elements, if it has a closed form."""
 
 
 def chart(name: str) -> Chart:
@@ -73,6 +75,7 @@ def _generalized(title: str, potential: Callable[[Model, Scalar], Potential]) ->
         lambda model, t, x: geqoe.from_state(model.mu, potential(model, t), x),
         lambda model, t, y: geqoe.to_state(model.mu, potential(model, t), y),
         potential=potential,
+        log_volume=geqoe.log_volume,
     )
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from geqoe_jax.backend.compiled import compiled
-from geqoe_jax.backend.fence import fence
 from geqoe_jax.backend.parallel import spread
 from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.elements.charts import chart, no_potential
@@ -19,7 +18,7 @@ from geqoe_jax.errors import GeqoeError, Reason, StateError, warn
 from geqoe_jax.forces.model import Model, as_times, in_span, prepared
 from geqoe_jax.numerics.blocks import in_blocks, out_of_blocks
 from geqoe_jax.numerics.inputs import as_floats
-from geqoe_jax.numerics.vec import Scalar, Vec
+from geqoe_jax.numerics.vec import Scalar, Vec, split
 
 States = Float[Array, "... 6"]
 
@@ -106,9 +105,9 @@ def safe_from_state(
     """The elements of any `x`; their state, and a `Reason` if that is a placeholder."""
     placeholder, to = placeholder_state(model), chart(target)
     usable = jnp.all(jnp.isfinite(x)) & jnp.any(x[:3] != 0)
-    U = to.potential(model, t)(Vec.of(fence(jnp.where(usable, x, placeholder))))
-    reason = fence(diagnose(model.mu, U, x))
-    x, U = fence((jnp.where(reason == 0, x, placeholder), jnp.where(reason == 0, U, 0.0)))
+    U = to.potential(model, t)(Vec.of(jnp.where(usable, x, placeholder)))
+    reason = diagnose(model.mu, U, *split(x))
+    x, U = jnp.where(reason == 0, x, placeholder), jnp.where(reason == 0, U, 0.0)
     if to.potential is no_potential:
         return to.from_state(model, t, x), (x, reason)
     y = from_state(model.mu, lambda _: U, x)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.fusion import fence
 from geqoe_jax.elements.geqoe import State, axis_elements, ellipse, mean_motion, semi_major_axis
 from geqoe_jax.forces.gravity.harmonics import SphericalHarmonics
 from geqoe_jax.forces.model import Model
@@ -31,7 +31,7 @@ class Oblateness(NamedTuple):
 
     def __call__(self, position: Vec) -> Scalar:
         """The potential energy, U = μ J2 R² (3 z² / r² - 1) / (2 r³)."""
-        inverse = position.inverse_norm()
+        inverse = 1 / position.norm()
         sin = (position @ self.pole) * inverse
         return self.strength * (3 * sin * sin - 1) / 2 * inverse**3
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.fusion import fence
 from geqoe_jax.forces.manoeuvres import Burn, Impulse
 from geqoe_jax.forces.surroundings import (
     WGS84_FLATTENING,

@@ -7,5 +7,4 @@ from geqoe_jax.numerics.vec import Scalar, Vec
 def acceleration(model: Model, t: Scalar, r: Vec, v: Vec) -> Vec:
     """r̈ = -μ r / r³ + P - ∇U."""
     F = other_forces(model, t, r, v) - potential_partials(model, t, r)[1]
-    inverse = r.inverse_norm()
-    return F - r * (model.mu * inverse * inverse * inverse)
+    return F - r * (model.mu / r.norm() ** 3)

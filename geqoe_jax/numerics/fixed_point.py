@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,18 +12,11 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from geqoe_jax.backend.closures import hoist
-from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.tracing import any_in_batch
 
 T = TypeVar("T")
 
-_SHORT_ROW = 8
-
-
-class _Problem(NamedTuple):
-    function: Callable
-    limit: int
-    watch: Callable
-    mix: Callable
+_ROUNDING = 1e-14
 
 
 def _same(x: T) -> T:
@@ -31,90 +24,81 @@ def _same(x: T) -> T:
 
 
 def fixed_point(
-    function: Callable[[T], T],
-    guess: T,
-    tolerance: Any,
-    max_iterations: int,
-    watch: Callable[[Array], Array] = _same,
-    mix: Callable[[T], T] = _same,
+    function: Callable[[T], T], guess: T, tolerance: Any, limit: int, watch: Callable = _same
 ) -> tuple[T, T]:
-    """Solve x = function(mix(x)), a contraction, until no entry changes by more than `tolerance`.
+    """Solve x = function(x), a contraction, until no entry changes by more than `tolerance`.
 
-    Only the part of each leaf that `watch` picks is held to that. Returns the solution and the
-    last change of those parts, by which the caller can tell that it converged.
-
-    A `mix` is linear, and promises that `function` works on each row of an array alone.
+    Only the part of each leaf that `watch` picks is held to that, for at most `limit` iterations.
+    Returns the solution and the last change of those parts, which tells whether it converged.
     """
     pure, constants, _ = hoist(function, guess)
-    problem = _Problem(pure, max_iterations, watch, mix)
-    return _solve(problem, constants, *lax.stop_gradient((guess, tolerance)))
+    return _solve(pure, limit, watch, constants, *lax.stop_gradient((guess, tolerance)))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(problem: _Problem, constants: list, guess: T, tolerance: Any) -> tuple[T, T]:
-    function, limit, watch, mix = problem
-
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _solve(
+    f: Callable, limit: int, watch: Callable, constants: list, x: T, tolerance: Any
+) -> tuple:
     def unsettled(_: T, change: T) -> Array:
-        return _largest(jax.tree.map(lambda c, t: jnp.abs(c) > t, change, tolerance))
+        flags = jax.tree.map(
+            lambda change, most: jnp.any(jnp.abs(change) > most), change, tolerance
+        )
+        return functools.reduce(jnp.logical_or, jax.tree.leaves(flags))
 
-    return _iterate(lambda x: function(constants, mix(x)), guess, unsettled, limit, watch)
+    return iterate(functools.partial(f, constants), x, unsettled, limit, watch)
 
 
-def _implicit(problem: _Problem, primals: tuple, tangents: tuple) -> tuple:
-    """dx = b + J dx, where J = ∂function/∂x and b is the change of `function` at fixed x."""
-    function, limit, _, mix = problem
-    x, change = _solve(problem, *primals)
-    moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents[0]]
-    (moved, fixed), mixed = eqx.partition(primals[0], moving), mix(x)
-    short_rows = mix is not _same and x.ndim == 2 and x.shape[1] <= _SHORT_ROW
-    _, J = (_by_rows if short_rows else jax.linearize)(lambda x: function(primals[0], x), mixed)
-
-    def matvec(dx: T) -> T:
-        return jax.tree.map(jnp.subtract, dx, J(mix(dx)))
-
-    def solve(matvec: Callable[[T], T], b: T) -> T:
-        def improve(dx: T) -> T:
-            return jax.tree.map(lambda dx, b, image: dx + (b - image), dx, b, matvec(dx))
-
-        def unsettled(dx: T, change: T) -> Array:
-            change, dx = jax.tree.map(jnp.abs, (change, dx))
-            return _largest(change) > 1e-14 * _largest(dx)
-
-        return _iterate(improve, b, unsettled, limit, _same)[0]
-
-    motion = eqx.filter(tangents[0], moving)
-    b = jax.jvp(lambda moved: function(eqx.combine(moved, fixed), mixed), (moved,), (motion,))[1]
-    dx = lax.custom_linear_solve(matvec, b, solve, solve)
-    return (x, change), (dx, jax.tree.map(jnp.zeros_like, change))
+def _implicit(f: Callable, limit: int, watch: Callable, primals: tuple, tangents: tuple) -> tuple:
+    """dx = b + J dx, where J = ∂f/∂x, and b is the change of f at fixed x."""
+    x, change = _solve(f, limit, watch, *primals)
+    J = jax.linearize(functools.partial(f, primals[0]), x)[1]
+    b = change_at_fixed_x(f, primals[0], tangents[0], x)
+    return (x, change), (linear_fixed_point(J, b, limit), jax.tree.map(jnp.zeros_like, change))
 
 
 _solve.defjvp(_implicit, symbolic_zeros=True)
 
 
-def _by_rows(function: Callable, x: Array) -> tuple[Array, Callable]:
-    """`jax.linearize` through each row's own Jacobian, which is cheap to apply many times."""
-    push = lambda unit: jax.jvp(function, (x,), (jnp.broadcast_to(unit, x.shape),))  # noqa: E731
-    value, columns = fence(jax.vmap(push, out_axes=(None, 0))(jnp.eye(x.shape[1])))
-    return value, lambda dx: fence(jnp.sum(columns * fence(dx).T[:, :, None], axis=0))
+def change_at_fixed_x(f: Callable, constants: list, tangents: list, x: T) -> T:
+    """The derivative of f(constants, x) along `tangents`, of which symbolic zeros cost nothing."""
+    moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
+    if not any(moving):
+        return jax.tree.map(jnp.zeros_like, x)
+    (moved, fixed), motion = eqx.partition(constants, moving), eqx.filter(tangents, moving)
+    return jax.jvp(lambda moved: f(eqx.combine(moved, fixed), x), (moved,), (motion,))[1]
 
 
-def _largest(tree: Any) -> Array:
-    return functools.reduce(jnp.maximum, [jnp.max(x) for x in jax.tree.leaves(tree)])
+def linear_fixed_point(J: Callable[[T], T], b: T, limit: int) -> T:
+    """Solve x = b + J(x), to rounding. JAX transposes and differentiates this as a linear solve."""
+
+    def solve(matvec: Callable[[T], T], b: T) -> T:
+        def improve(x: T) -> T:
+            return jax.tree.map(lambda x, b, image: b + (x - image), x, b, matvec(x))
+
+        return iterate(improve, b, functools.partial(exceeds, 0.0), limit)[0]
+
+    return lax.custom_linear_solve(lambda x: jax.tree.map(jnp.subtract, x, J(x)), b, solve, solve)
 
 
-def _iterate(
-    function: Callable[[T], T],
-    x: T,
-    unsettled: Callable[[T, T], Array],
-    limit: int,
-    watch: Callable,
+def exceeds(tolerance: Any, x: T, change: T) -> Array:
+    """Whether the length of a change in x is above both the `tolerance` and rounding."""
+
+    def square(tree: T) -> Any:
+        return sum(jnp.vdot(leaf, leaf) for leaf in jax.tree.leaves(tree))
+
+    return square(change) > tolerance**2 + _ROUNDING**2 * square(x)
+
+
+def iterate(
+    function: Callable[[T], T], x: T, unsettled: Callable, limit: int, watch: Callable = _same
 ) -> tuple[T, T]:
+    """x = function(x) while unsettled(x, change), in any member of a batch. No derivative."""
+
     def body(carry: tuple) -> tuple:
         x, _, count, _ = carry
         new = function(x)
         change = jax.tree.map(lambda new, old: watch(new) - watch(old), new, x)
-        return new, change, count + 1, unsettled(new, change) & (count + 1 < limit)
+        return new, change, count + 1, any_in_batch(unsettled(new, change)) & (count + 1 < limit)
 
-    return lax.while_loop(
-        lambda carry: carry[3], body, (x, jax.tree.map(watch, x), 0, jnp.array(True))
-    )[:2]
+    start = x, jax.tree.map(watch, x), 0, jnp.array(True)
+    return lax.while_loop(lambda carry: carry[3], body, start)[:2]

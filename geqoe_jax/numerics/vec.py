@@ -10,8 +10,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from geqoe_jax.numerics.powers import per, per_root, root
-
 Scalar = Float[Array, ""]
 
 
@@ -29,7 +27,7 @@ class Vec:
     @classmethod
     def of(cls, array: Array, start: int = 0) -> "Vec":
         """Three entries of `array` along its first axis, from `start` on."""
-        return cls(*(jax.lax.index_in_dim(array, start + i, keepdims=False) for i in range(3)))
+        return cls(*jnp.unstack(jnp.asarray(array))[start : start + 3])
 
     def __add__(self, other: "Vec") -> "Vec":
         return Vec(self.x + other.x, self.y + other.y, self.z + other.z)
@@ -46,7 +44,7 @@ class Vec:
     __rmul__ = __mul__
 
     def __truediv__(self, k: ArrayLike) -> "Vec":
-        return self * per(jnp.asarray(k, float))
+        return self * (1 / k)
 
     def __matmul__(self, other: "Vec") -> Array:
         return self.x * other.x + self.y * other.y + self.z * other.z
@@ -61,15 +59,11 @@ class Vec:
 
     def norm(self) -> Array:
         """The length."""
-        return root(self @ self)
-
-    def inverse_norm(self) -> Array:
-        """1 / length."""
-        return per_root(self @ self)
+        return jnp.sqrt(self @ self)
 
     def unit(self) -> "Vec":
         """The direction."""
-        return self * self.inverse_norm()
+        return self / self.norm()
 
     def array(self) -> Float[Array, "3 ..."]:
         """The components, stacked."""

@@ -23,7 +23,7 @@ from geqoe_jax.numerics.units import STATE
 from geqoe_jax.numerics.vec import Scalar, split
 from geqoe_jax.propagation.chunks import Chunks, sort_into_chunks
 from geqoe_jax.propagation.cloud_system import CloudSystem
-from geqoe_jax.propagation.integrator.driver import initial_carry, integrate, resume
+from geqoe_jax.propagation.integrator.driver import Integration, initial_carry
 from geqoe_jax.propagation.integrator.method import MAX_STEPS, Method, as_method
 from geqoe_jax.propagation.orbit import as_output_times, check_start
 from geqoe_jax.propagation.results import Cloud, nan_unless, warn_of_failures
@@ -198,7 +198,7 @@ def _enter(
 
 def _whole(job: Job, chunk: tuple[Array, Array]) -> tuple[Array, Array | None, Int[Array, "T n"]]:
     lanes, y0, reason = _enter(job, *chunk)
-    ys, reason = integrate(lanes, job.method, job.t0, y0, reason, job.times)
+    ys, reason = Integration(lanes, job.method, job.t0, y0, job.times).run(reason)
     ys = jax.tree.map(lambda y: nan_unless(reason == 0, jnp.moveaxis(y, -1, 1)), ys)
     return (*ys, reason) if job.stm else (ys, None, reason)
 
@@ -206,9 +206,8 @@ def _whole(job: Job, chunk: tuple[Array, Array]) -> tuple[Array, Array | None, I
 def _window(shared: tuple[Job, Scalar, Array], chunk: tuple[Array, Array, Any]) -> tuple:
     job, horizon, first = shared
     lanes, y0, reason = _enter(job, *chunk[:2])
-    bookmark, (ys, reason) = resume(
-        lanes, job.method, job.t0, y0, reason, job.times, horizon, first, chunk[2]
-    )
+    integration = Integration(lanes, job.method, job.t0, y0, job.times)
+    bookmark, (ys, reason) = integration.resume(reason, horizon, first, chunk[2])
     return bookmark, (ys, reason.astype(jnp.int8))
 
 

@@ -6,14 +6,14 @@ the Earth's rotation and the Moon's place, is evaluated once for the chunk.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.fusion import fence
 from geqoe_jax.forces.model import Model, prepared, replace
 from geqoe_jax.forces.varied import Varied
 from geqoe_jax.motion.newton import acceleration
@@ -34,13 +34,13 @@ class CloudSystem(AbstractSystem):
     varied: Varied
     parameters: Float[Array, "P n"]
     stm: bool = eqx.field(static=True)
-    wide: bool = eqx.field(static=True)
+    few: ClassVar[int] = 2
 
     def __init__(
         self, model: Model, varied: Varied, parameters: Array, stm: bool, wide: bool
     ) -> None:
         self.model, self.varied, self.parameters = model, varied, parameters
-        self.ready, self.stm, self.wide = prepared(model, wide=wide).potentials, stm, wide
+        self.ready, self.stm = prepared(model, wide=wide).potentials, stm
 
     def model_of(self, parameters: Float[Array, " P"]) -> Model:
         """One sample's model."""

@@ -1,15 +1,16 @@
 """One orbit, and its transition matrix."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from geqoe_jax.backend.compiled import compiled
+from geqoe_jax.backend.compiled import compiled, each
 from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.elements.charts import CHARTS, with_jacobian
 from geqoe_jax.elements.convert import safe_from_state, state_error, to_geqoe
@@ -17,12 +18,10 @@ from geqoe_jax.elements.geqoe import State, semi_major_axis
 from geqoe_jax.errors import Reason, unknown_name
 from geqoe_jax.forces.model import Model, as_times, prepared, within_span
 from geqoe_jax.motion.analytic.jacobian import element_jacobian
-from geqoe_jax.motion.equations import element_rates
-from geqoe_jax.numerics.angles import wrap
 from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.numerics.units import STATE
 from geqoe_jax.numerics.vec import Scalar
-from geqoe_jax.propagation.integrator.driver import integrate
+from geqoe_jax.propagation.integrator.driver import Integration
 from geqoe_jax.propagation.integrator.method import MAX_STEPS, Method, as_method
 from geqoe_jax.propagation.orbit_system import CartesianSystem, GeqoeSystem
 from geqoe_jax.propagation.results import Orbit, nan_unless, warn_of_failures
@@ -82,7 +81,24 @@ def propagate(
     return orbit
 
 
-def propagate_quietly(
+def propagate_quietly(model: Model, x0: Any, times: Any, stm: bool, *options: Any) -> Orbit:
+    """`propagate`, for a caller that reports failures itself."""
+    return to_orbit(model, solve(model, x0, times, stm, *options))
+
+
+class Solution(NamedTuple):
+    """The integrated variables at T times: the GEqOE, or the Cartesian state and the longitude."""
+
+    t0: Scalar
+    times: Float[Array, " T"]
+    values: Float[Array, "T n"]
+    stm: Float[Array, "T n n"] | None
+    to_elements: Float[Array, "6 6"] | None
+    """∂y/∂x at the start."""
+    reason: Int[Array, " T"]
+
+
+def solve(
     model: Model,
     x0: Any,
     times: Any,
@@ -94,8 +110,8 @@ def propagate_quietly(
     equations: str = "geqoe",
     jacobian: str = "autodiff",
     max_steps: int = MAX_STEPS,
-) -> Orbit:
-    """`propagate`, for a caller that reports failures itself."""
+) -> Solution:
+    """Check the arguments of `propagate`, and integrate."""
     if equations not in _EQUATIONS:
         raise unknown_name("equations", equations, _EQUATIONS)
     if jacobian not in _JACOBIANS:
@@ -104,10 +120,10 @@ def propagate_quietly(
     x0 = as_floats(x0, "x0", (6,), unit=STATE, precious=True)
     method = as_method(Picard, solver, tolerance, step, max_steps)
     check_start(model, x0, t0)
-    orbit, start = _propagate(model, t0, x0, times, method, bool(stm), equations, jacobian)
+    solution, start = _solve(model, t0, x0, times, method, bool(stm), equations, jacobian)
     if is_concrete(start) and int(start):
         raise state_error(model, start, x0)
-    return orbit
+    return solution
 
 
 def as_output_times(model: Model, times: Any) -> Float[Array, " T"]:
@@ -129,7 +145,7 @@ def check_start(model: Model, x0: State, t0: ArrayLike = 0.0) -> None:
 
 
 @compiled
-def _propagate(
+def _solve(
     model: Model,
     t0: Scalar,
     x0: State,
@@ -138,8 +154,9 @@ def _propagate(
     stm: bool,
     equations: str,
     jacobian: str,
-) -> tuple[Orbit, Array]:
-    model, geqoe = prepared(model), CHARTS["geqoe"]
+) -> tuple[Solution, Array]:
+    """The solution, and the `Reason` if the start is bad."""
+    model = prepared(model)
 
     def enter(x: State) -> tuple:
         y, rest = safe_from_state(model, within_span(model, t0), x, "geqoe")
@@ -147,35 +164,39 @@ def _propagate(
 
     to_elements, (y0, x0, start) = (jax.jacfwd(enter, has_aux=True) if stm else enter)(x0)
     nu = lax.stop_gradient(y0[0])
-
     if equations == "geqoe":
-        system = GeqoeSystem(
-            model, jnp.ones(6).at[0].set(nu), stm, element_rates, _JACOBIANS[jacobian]
-        )
-        initial = y0
+        system = GeqoeSystem(model, jnp.ones(6).at[0].set(nu), stm, _JACOBIANS[jacobian])
     else:
         a = semi_major_axis(lax.stop_gradient(model.mu), nu)
         system = CartesianSystem(model, jnp.stack([a] * 3 + [a * nu] * 3 + [1.0]), stm)
-        initial = jnp.append(x0, lax.stop_gradient(y0[3]))
-    solution, reason = integrate(system, method, t0, system.start(initial), start, times)
+        y0 = jnp.append(x0, lax.stop_gradient(y0[3]))
+    ys, reason = Integration(system, method, t0, system.start(y0), times).run(start)
+    return Solution(t0, times, *system.parts(ys), to_elements if stm else None, reason), start
 
-    def finish(t: Scalar, solution: Any) -> tuple:
-        values, Phi = system.unscaled(solution)
-        if equations == "geqoe":
-            if Phi is None:
-                return geqoe.to_state(model, t, values), values, None, None
-            x, to_state = with_jacobian(geqoe.to_state, model, t, values)
-            return x, values, Phi, to_state @ Phi @ to_elements
-        y, onwards = with_jacobian(geqoe.from_state, model, t, values[:6])
-        turns = lax.stop_gradient(values[6] + wrap(y[3] - values[6]) - y[3])
-        y = y.at[3].add(2 * np.pi * jnp.round(turns / (2 * np.pi)))
+
+@compiled
+def to_orbit(model: Model, solution: Solution) -> Orbit:
+    """The solution in both sets of variables."""
+    model, geqoe = prepared(model), CHARTS["geqoe"]
+    t0, times, values, stm, to_elements, reason = solution
+
+    def from_elements(t: Scalar, y: State, Phi: Array | None) -> tuple:
         if Phi is None:
-            return values[:6], y, None, None
-        to_state = jnp.linalg.inv(to_elements)
-        return values[:6], y, onwards @ Phi[:6, :6] @ to_state, Phi[:6, :6]
+            return geqoe.to_state(model, t, y), y, None, None
+        x, to_state = with_jacobian(geqoe.to_state, model, t, y)
+        return x, y, Phi, to_state @ Phi @ to_elements
 
-    results = jax.vmap(finish)(jnp.where(reason == 0, times, 0.0), solution)
+    def from_cartesian(t: Scalar, values: Array, Phi: Array | None) -> tuple:
+        x, longitude = values[:6], values[6]
+        y, onwards = with_jacobian(geqoe.from_state, model, t, x)
+        y = y.at[3].add(math.tau * lax.stop_gradient(jnp.round((longitude - y[3]) / math.tau)))
+        if Phi is None or to_elements is None:
+            return x, y, None, None
+        return x, y, onwards @ Phi[:6, :6] @ jnp.linalg.inv(to_elements), Phi[:6, :6]
+
+    finish = from_elements if values.shape[1] == 6 else from_cartesian
+    results = each(finish, jnp.where(reason == 0, times, 0.0), values, stm)
     finite = jnp.all(jnp.isfinite(results[0] + results[1]), axis=1)
     reason = jnp.where((reason == 0) & ~finite, int(Reason.NOT_FINITE), reason)
     states, elements, Phi, cartesian_Phi = (nan_unless(reason == 0, x) for x in results)
-    return Orbit(times, states, elements, Phi, cartesian_Phi, reason, t0), start
+    return Orbit(times, states, elements, Phi, cartesian_Phi, reason, t0)

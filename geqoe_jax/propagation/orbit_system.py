@@ -1,24 +1,26 @@
 """The systems of one orbit: in GEqOE or in Cartesian form, with or without the transition matrix.
 
-Their variables are scaled to order one. The state is y, or (y, Φ).
+The state is y, or (y, Φ).
 """
 
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from geqoe_jax.backend.fusion import fused
 from geqoe_jax.elements.charts import CHARTS
 from geqoe_jax.elements.geqoe import State, axis_elements, mean_motion, semi_major_axis
 from geqoe_jax.forces.model import Model
+from geqoe_jax.motion.equations import element_rates
 from geqoe_jax.motion.newton import acceleration
 from geqoe_jax.numerics.angles import atan2, wrap
-from geqoe_jax.numerics.vec import Scalar, join, split
+from geqoe_jax.numerics.vec import Scalar, split
 from geqoe_jax.propagation.impulses import across
 from geqoe_jax.propagation.integrator.system import AbstractSystem
 from geqoe_jax.solvers.picard import Variational
@@ -29,14 +31,17 @@ Vector = Float[Array, " n"]
 _STM_SLACK = 100
 # A step keeps the singularities of Kepler's equation outside the Bernstein ellipse ρ = 2.
 _CLEARANCE = 1.25
-_MOST_REVOLUTIONS = 1.0
 
 
 class AbstractOrbitSystem(AbstractSystem):
-    """What both forms share. A subclass works in physical units; this class does the scaling."""
+    """What both forms share."""
 
     scale: eqx.AbstractVar[Vector]
+    """The typical size of each variable, which makes the entries of Φ comparable."""
     stm: eqx.AbstractVar[bool]
+    few: ClassVar[int] = 12
+    partials: eqx.AbstractVar[Callable | None]
+    """∂f/∂y as a function of (model, t, y), if it is not to come from autodiff."""
 
     @abc.abstractmethod
     def rates(self, t: Scalar, y: Vector) -> Vector:
@@ -52,73 +57,87 @@ class AbstractOrbitSystem(AbstractSystem):
 
     @abc.abstractmethod
     def size(self, y: Vector) -> Vector:
-        """The size of each scaled variable, against which its error is measured."""
-
-    def jacobian(self, t: Scalar, y: Vector) -> Float[Array, "n n"]:
-        """∂f/∂y."""
-        return jax.jacfwd(self.rates, 1)(t, y)
+        """The size of each variable, against which its error is measured."""
 
     def start(self, y: Vector) -> Any:
-        """The scaled state at t = 0."""
-        return (y / self.scale, jnp.eye(len(y))) if self.stm else y / self.scale
+        """The first state."""
+        return (y, jnp.eye(len(y))) if self.stm else y
 
-    def unscaled(self, state: Any) -> tuple[Vector, Float[Array, "n n"] | None]:
+    def parts(self, state: Any) -> tuple[Vector, Float[Array, "n n"] | None]:
         """The variables, and the transition matrix if there is one."""
-        if not self.stm:
-            return state * self.scale, None
-        return state[0] * self.scale, state[1] * self.scale[:, None] / self.scale[None]
+        return state if self.stm else (state, None)
 
     def field(self, clamp: Callable[[Scalar], Scalar]) -> Callable:
         def rates(t: Scalar, y: Vector, _: None) -> Vector:
-            return self.rates(clamp(t), y * self.scale) / self.scale
+            return self.rates(clamp(t), y)
 
-        def jacobian(t: Scalar, y: Vector, _: None) -> Array:
-            return self.jacobian(clamp(t), y * self.scale) * self.scale[None] / self.scale[:, None]
-
-        return Variational(rates, jacobian) if self.stm else rates
+        if not self.stm:
+            return rates
+        partials = self.partials
+        return Variational(rates, partials and (lambda t, y, _: partials(self.model, clamp(t), y)))
 
     def error(self, y: Any, y_error: Any) -> Scalar:
-        if not self.stm:
-            return jnp.max(jnp.abs(y_error) / self.size(y))
-        matrix = jnp.abs(y_error[1]).max() / (_STM_SLACK * jnp.abs(y[1]).max())
-        return jnp.maximum(jnp.max(jnp.abs(y_error[0]) / self.size(y[0])), matrix)
+        (y, Phi), (y_error, Phi_error) = self.parts(y), self.parts(y_error)
+        error = jnp.max(jnp.abs(y_error) / self.size(y))
+        if Phi is None or Phi_error is None:
+            return error
+        weights = self.scale[None] / self.scale[:, None]
+        matrix = jnp.abs(Phi_error * weights).max() / jnp.abs(Phi * weights).max()
+        return jnp.maximum(error, matrix / _STM_SLACK)
 
     def longest_step(self, y: Any, sign: Scalar) -> Scalar:
-        # In complex mean anomaly, the motion is singular at this height over each perigee.
-        nu, g, M = self._anomaly(y, sign)
-        beta = jnp.sqrt(1 - g * g)
-        height = jnp.log((1 + beta) / g) - beta
-        ahead = jnp.stack([-M, 2 * math.pi - M])
-        spans = 2 * (_CLEARANCE * jnp.hypot(ahead, height) - ahead) / (_CLEARANCE**2 - 1)
-        return jnp.minimum(spans.min(), 2 * math.pi * _MOST_REVOLUTIONS) / nu
+        return _longest_step(self.conic(self.parts(y)[0]), sign)
 
     def is_low(self, y: Any) -> Array:
-        nu, p1, p2, _ = self.conic(self.unscaled(y)[0])
-        perigee = semi_major_axis(self.model.mu, nu) * (1 - jnp.hypot(p1, p2))
-        return perigee < 1.01 * self.model.radius
+        # The perigee is a (1 - g), and a³ = μ / ν².
+        nu, p1, p2, _ = self.conic(self.parts(y)[0])
+        return (
+            self.model.mu * (1 - jnp.sqrt(p1**2 + p2**2)) ** 3
+            < nu**2 * (1.01 * self.model.radius) ** 3
+        )
 
     def time_to_impact(self, y: Any, sign: Scalar) -> Scalar:
-        nu, g, M = self._anomaly(y, sign)
-        cos_G = (1 - self.model.radius / semi_major_axis(self.model.mu, nu)) / g
-        G = jnp.arccos(jnp.clip(cos_G, -1, 1))
-        inside = G - g * jnp.sin(G)  # the orbit is below the surface within this of perigee
-        delay = jnp.where(inside > M, 0.0, jnp.maximum(2 * math.pi - inside - M, 0) / nu)
-        return jnp.where(cos_G < 1, delay, jnp.inf)
+        conic = self.conic(self.parts(y)[0])
+        return _time_to_radius(self.model.mu, self.model.radius, conic, sign)
 
     def kicked(self, t: Scalar, y: Any, sign: Scalar) -> Any:
         def jump(y: Vector) -> Vector:
-            return self.jump(t, y * self.scale, sign) / self.scale
+            return self.jump(t, y, sign)
 
         if not self.stm:
             return jump(y)
         jacobian, after = jax.jacfwd(lambda y: (jump(y),) * 2, has_aux=True)(y[0])
         return after, jacobian @ y[1]
 
-    def _anomaly(self, y: Any, sign: Scalar) -> tuple[Scalar, Scalar, Scalar]:
-        """ν, the eccentricity, and the mean anomaly since the last perigee in this direction."""
-        nu, p1, p2, L = self.conic(self.unscaled(y)[0])
-        g = jnp.clip(jnp.hypot(p1, p2), 1e-12, 1 - 1e-12)
-        return nu, g, sign * (L - atan2(p1, p2)) % (2 * math.pi)
+
+def _anomaly(conic: tuple, sign: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """ν, the eccentricity, and the mean anomaly since the last perigee in this direction."""
+    nu, p1, p2, L = conic
+    g = jnp.clip(jnp.sqrt(p1**2 + p2**2), 1e-12, 1 - 1e-12)
+    return nu, g, sign * (L - atan2(p1, p2)) % math.tau
+
+
+@fused
+def _longest_step(conic: tuple, sign: Scalar) -> Scalar:
+    # In complex mean anomaly, the motion is singular at this height over each perigee.
+    nu, g, M = _anomaly(conic, sign)
+    beta = jnp.sqrt(1 - g**2)
+    height = jnp.log((1 + beta) / g) - beta
+
+    def span(ahead: Scalar) -> Scalar:
+        return 2 * (_CLEARANCE * jnp.sqrt(ahead**2 + height**2) - ahead) / (_CLEARANCE**2 - 1)
+
+    return jnp.minimum(jnp.minimum(span(-M), span(math.tau - M)), math.tau) / nu
+
+
+@fused
+def _time_to_radius(mu: Scalar, radius: Scalar, conic: tuple, sign: Scalar) -> Scalar:
+    nu, g, M = _anomaly(conic, sign)
+    cos_G = (1 - radius / semi_major_axis(mu, nu)) / g
+    G = jnp.arccos(jnp.clip(cos_G, -1, 1))
+    inside = G - g * jnp.sin(G)  # The orbit is below the surface within this of perigee.
+    delay = jnp.where(inside > M, 0.0, jnp.maximum(math.tau - inside - M, 0) / nu)
+    return jnp.where(cos_G < 1, delay, jnp.inf)
 
 
 class GeqoeSystem(AbstractOrbitSystem):
@@ -127,14 +146,10 @@ class GeqoeSystem(AbstractOrbitSystem):
     model: Model
     scale: Vector
     stm: bool = eqx.field(static=True)
-    equations: Callable = eqx.field(static=True)
     partials: Callable | None = eqx.field(static=True)
 
     def rates(self, t: Scalar, y: State) -> State:
-        return self.equations(self.model, t, y)
-
-    def jacobian(self, t: Scalar, y: State) -> Array:
-        return super().jacobian(t, y) if self.partials is None else self.partials(self.model, t, y)
+        return element_rates(self.model, t, y)
 
     def conic(self, y: State) -> tuple[Scalar, Scalar, Scalar, Scalar]:
         return y[0], y[1], y[2], y[3]
@@ -156,12 +171,14 @@ class CartesianSystem(AbstractOrbitSystem):
     model: Model
     scale: Vector
     stm: bool = eqx.field(static=True)
+    partials: None = None
 
     def rates(self, t: Scalar, y: Vector) -> Vector:
         r, v = split(y)
         a, H = acceleration(self.model, t, r, v), r.cross(v)
         h = H.norm()
-        return jnp.append(join(v, a), h / (r @ r) + r.z * (a @ H) / (h * (h + H.z) + 1e-14 * h * h))
+        L_dot = h / (r @ r) + r.z * (a @ H) / (h * (h + H.z) + 1e-14 * h * h)
+        return jnp.stack([v.x, v.y, v.z, a.x, a.y, a.z, L_dot])
 
     def conic(self, y: Vector) -> tuple[Scalar, Scalar, Scalar, Scalar]:
         a, p1, p2, L, _, _ = axis_elements(self.model.mu, jnp.zeros(()), *split(y))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from geqoe_jax.backend.compiled import compiled
-from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.fusion import fence
 from geqoe_jax.elements.charts import chart
 from geqoe_jax.forces.model import Model, prepared
 from geqoe_jax.numerics.cramer_von_mises import chi_squared_cdf, statistic

@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.fusion import fence
 from geqoe_jax.numerics.fixed_point import fixed_point
 
 # With more, the method is unstable at the steps that its accuracy would allow.

@@ -4,6 +4,7 @@ GEqOE change slowly, so a few iterations converge over a whole revolution. Each 
 forces at all the nodes at once, which makes vector work of a single orbit.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -13,21 +14,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import chebyshev
 
-from geqoe_jax.backend.fence import fence
-from geqoe_jax.numerics.fixed_point import fixed_point
+from geqoe_jax.backend.closures import hoist
+from geqoe_jax.backend.fusion import fence
+from geqoe_jax.numerics.fixed_point import change_at_fixed_x, exceeds, iterate, linear_fixed_point
 
 NODES = 48
 _MAX_ITERATIONS = 40
 _TAIL = 6
+_MOST_FOR_JACOBIAN = 12  # variables
 
 _POINTS = -np.cos(np.pi * np.arange(NODES) / (NODES - 1))
 # From rates at the nodes to their integral from -1: as Chebyshev coefficients, and at the nodes.
 _TO_SERIES = chebyshev.chebint(np.linalg.inv(chebyshev.chebvander(_POINTS, NODES - 1)), lbnd=-1)
 _INTEGRATE = chebyshev.chebvander(_POINTS, NODES) @ _TO_SERIES
+_AT_END = 1 - (-1.0) ** np.arange(NODES + 1)  # each polynomial at 1, less its value at -1
+
+AtNodes = Float[Array, "n nodes"]
+Columns = Float[Array, "n n nodes"]
+"""A matrix at each node, indexed by column and then by row."""
 
 
 class Variational(eqx.Module):
@@ -37,11 +46,13 @@ class Variational(eqx.Module):
     """
 
     rates: Callable
-    jacobian: Callable
+    jacobian: Callable | None = None
+    """∂f/∂y. By default, autodiff gives it."""
 
     def __call__(self, t: Array, state: tuple[Array, Array], args: Any) -> tuple[Array, Array]:
         y, Phi = state
-        return self.rates(t, y, args), self.jacobian(t, y, args) @ Phi
+        jacobian = self.jacobian or jax.jacfwd(self.rates, 1)
+        return self.rates(t, y, args), jacobian(t, y, args) @ Phi
 
 
 class _Series(diffrax.AbstractLocalInterpolation):
@@ -55,7 +66,7 @@ class _Series(diffrax.AbstractLocalInterpolation):
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
         length = jnp.where(self.t1 == self.t0, 1.0, self.t1 - self.t0)
         basis = _chebyshev(2 * (t0 - self.t0) / length - 1) - (-1.0) ** np.arange(NODES + 1)
-        return jax.tree.map(lambda y0, c: y0 + jnp.tensordot(basis, c, 1), self.y0, self.series)
+        return jax.tree.map(lambda y0, c: y0 + c @ basis, self.y0, self.series)
 
 
 def _chebyshev(x: Array) -> Float[Array, " terms"]:
@@ -66,15 +77,14 @@ def _chebyshev(x: Array) -> Float[Array, " terms"]:
         product = re * base_re - im * base_im * (1 - x * x), re * base_im + im * base_re
         re, im = (jnp.where(k >> bit & 1, *pair) for pair in zip(product, (re, im), strict=True))
         base_re, base_im = 2 * base_re * base_re - 1, 2 * base_re * base_im
-    return fence(re)
+    return re
 
 
 class Picard(diffrax.AbstractAdaptiveSolver):
     """Collocation on 48 Chebyshev-Lobatto nodes a step, solved by fixed-point iteration.
 
     The error estimate is the tail of the Chebyshev series plus the last change. Output between
-    nodes is as accurate as at them. The iteration stops at changes below `tolerance`, which is
-    absolute: the state should be scaled to order one.
+    nodes is as accurate as at them. The iteration stops at absolute changes below `tolerance`.
     """
 
     tolerance: ArrayLike = 1e-13
@@ -97,42 +107,111 @@ class Picard(diffrax.AbstractAdaptiveSolver):
     ) -> tuple:
         times = t0 + (t1 - t0) * (_POINTS + 1) / 2
         half = terms.contr(t0, t1) / 2
-        field = getattr(terms, "vector_field", None)
+        # `diffeqsolve` wraps the term in one that may reverse the time.
+        field = getattr(getattr(terms, "term", terms), "vector_field", None)
         if isinstance(field, Variational):
-            y, Phi = y0
-            rates = jax.vmap(lambda t, y: field.rates(t, y, args))
-            nodes, *state = self._solve(lambda nodes: rates(times, nodes), y, half, 1)
-            A = fence(jax.vmap(lambda t, y: field.jacobian(t, y, args))(times, nodes))
-            # The transition over this step alone has a known scale.
-            _, *local = self._solve(lambda nodes: _product(A, nodes), jnp.eye(len(y)), half, 100)
-            y1, error, series = zip(state, [x @ Phi for x in local], strict=True)
+            (y, Phi), times = y0, times * getattr(terms, "direction", 1)
+            rates = _at_nodes(lambda t, y: field.rates(t, y, args), times, half)
+            slopes, change = _collocate(rates, y, self.tolerance)
+            nodes = y[:, None] + _integrate(slopes)
+            if field.jacobian is None:
+                A = _jacobians(rates, nodes)
+            else:
+                A = half * jax.vmap(lambda t, y: field.jacobian(t, y, args).T, (0, 1), 2)(
+                    times, nodes
+                )
+            # The slopes of the transition matrix over this step alone, a column at a time.
+            columns = jax.vmap(functools.partial(_linear_slopes, functools.partial(_times, A)))(A)
+            series = _to_series(slopes), jnp.einsum("jit,jk->ikt", _to_series(columns), Phi)
+            change = change[:, -1], jnp.zeros_like(Phi)
         else:
-            flat, unravel = ravel_pytree(y0)
-            rates = jax.vmap(lambda t, y: ravel_pytree(terms.vf(t, unravel(y), args))[0])
-            _, y1, error, series = self._solve(lambda nodes: rates(times, nodes), flat, half, 1)
-            y1, error, series = unravel(y1), unravel(error), jax.vmap(unravel)(series)
-        return y1, error, {"y0": y0, "series": series}, None, diffrax.RESULTS.successful
+            y, unravel = ravel_pytree(y0)
+            rates = _at_nodes(
+                lambda t, y: ravel_pytree(terms.vf(t, unravel(y), args))[0], times, half
+            )
+            slopes, change = _collocate(rates, y, self.tolerance)
+            series, change = jax.vmap(unravel, 1, -1)(_to_series(slopes)), unravel(change[:, -1])
 
-    def _solve(self, rates: Callable, y0: Array, half: Array, slack: float) -> tuple[Array, ...]:
-        """The solution at the nodes and at the end, its error, and the series of its increment."""
+        def error(series: Array, change: Array) -> Array:
+            return jnp.abs(series[..., -_TAIL:]).max(axis=-1) + 0.01 * jnp.abs(change)
 
-        def improve(increments: Array) -> Array:
-            return half * rates(fence(y0[None] + increments))
-
-        tolerance = lax.stop_gradient(slack * self.tolerance + 1e-17 * jnp.max(jnp.abs(y0)))
-        guess = jnp.zeros((NODES, *y0.shape))
-        slopes, change = fixed_point(improve, guess, tolerance, _MAX_ITERATIONS, mix=_integrate)
-        nodes = y0[None] + _integrate(slopes)
-        series = jnp.tensordot(_TO_SERIES, slopes, 1)
-        error = jnp.abs(series[-_TAIL:]).max(axis=0) + 0.01 * jnp.abs(change).max(axis=0)
-        return nodes, nodes[-1], lax.stop_gradient(error), series
+        y1 = jax.tree.map(lambda y0, series: y0 + series @ _AT_END, y0, series)
+        y_error = jax.tree.map(error, *lax.stop_gradient((series, change)))
+        return y1, y_error, {"y0": y0, "series": series}, None, diffrax.RESULTS.successful
 
 
-def _integrate(slopes: Array) -> Array:
-    return jnp.tensordot(_INTEGRATE, slopes, 1)
+def _at_nodes(field: Callable, times: Array, half: Array) -> Callable[[AtNodes], AtNodes]:
+    """The slopes at all the nodes: the rates, for a time that runs from -1 to 1 over the step."""
+
+    def rates(states: AtNodes) -> AtNodes:
+        # Joined row by row, the result needs no transposing.
+        rows = jax.vmap(lambda t, y: jnp.unstack(field(t, y)), (0, 1))(times, states)
+        return half * fence(jnp.concatenate(rows)).reshape(states.shape)
+
+    return rates
 
 
-def _product(A: Array, B: Array) -> Array:
-    """A @ B for stacks of small matrices, as element-wise work."""
-    terms = [A[:, :, k, None] * B[:, None, k, :] for k in range(A.shape[2])]
+def _integrate(slopes: AtNodes) -> AtNodes:
+    return jnp.tensordot(slopes, _INTEGRATE.T, 1)
+
+
+def _to_series(slopes: Array) -> Array:
+    return jnp.tensordot(slopes, _TO_SERIES.T, 1)
+
+
+def _collocate(rates: Callable, y0: Array, tolerance: ArrayLike) -> tuple[AtNodes, AtNodes]:
+    """The slopes k that solve k = rates(y0 + ∫ k), and their last change."""
+    pure, constants, _ = hoist(rates, jax.ShapeDtypeStruct((len(y0), NODES), y0.dtype))
+    return _slopes(
+        pure, constants, y0, lax.stop_gradient(3 * tolerance + 3e-17 * jnp.abs(y0).max())
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _slopes(rates: Callable, constants: list, y0: Array, tolerance: Array) -> tuple:
+    def improve(slopes: AtNodes) -> AtNodes:
+        return rates(constants, fence(y0[:, None] + _integrate(slopes)))
+
+    guess = jnp.zeros((len(y0), NODES), y0.dtype)
+    return iterate(improve, guess, functools.partial(exceeds, tolerance), _MAX_ITERATIONS)
+
+
+def _slopes_jvp(rates: Callable, primals: tuple, tangents: tuple) -> tuple:
+    """Only the solution needs the iteration on the forces. Its derivative is a linear problem.
+
+    With A = ∂rates/∂y at the nodes, and b the change of the rates there, dk = b + A (dy0 + ∫ dk).
+    """
+    (constants, y0, _), (d_constants, dy0, _) = primals, tangents
+    slopes, change = _slopes(rates, *primals)
+    nodes, at_nodes = y0[:, None] + _integrate(slopes), functools.partial(rates, constants)
+    if len(y0) <= _MOST_FOR_JACOBIAN:
+        A = functools.partial(_times, _jacobians(at_nodes, nodes))
+    else:
+        A = jax.linearize(at_nodes, nodes)[1]
+    b = change_at_fixed_x(rates, constants, d_constants, nodes)
+    if not isinstance(dy0, SymbolicZero):
+        b += A(jnp.broadcast_to(dy0[:, None], nodes.shape))
+    return (slopes, change), (_linear_slopes(A, b), jnp.zeros_like(change))
+
+
+_slopes.defjvp(_slopes_jvp, symbolic_zeros=True)
+
+
+def _linear_slopes(A: Callable[[AtNodes], AtNodes], b: AtNodes) -> AtNodes:
+    """The slopes k that solve k = b + A ∫ k."""
+    return linear_fixed_point(lambda slopes: A(_integrate(slopes)), b, _MAX_ITERATIONS)
+
+
+def _jacobians(rates: Callable[[AtNodes], AtNodes], nodes: AtNodes) -> Columns:
+    """Each node's rates depend on its own state alone, so one tangent serves all the nodes."""
+
+    def column(unit: Array) -> AtNodes:
+        return jax.jvp(rates, (nodes,), (jnp.broadcast_to(unit[:, None], nodes.shape),))[1]
+
+    return jax.vmap(column)(jnp.eye(len(nodes), dtype=nodes.dtype))
+
+
+def _times(A: Columns, x: AtNodes) -> AtNodes:
+    """A x at each node, as element-wise work."""
+    terms = [column * entry[None] for column, entry in zip(A, x, strict=True)]
     return sum(terms[1:], terms[0])

@@ -162,6 +162,9 @@ def _log_prob(forecast: Forecast, states: Array) -> Array:
                 y, (_, reason) = safe_from_state(model, t, x, name)
                 return y, (y, reason == 0)
 
+            if closed_form := chart(name).log_volume:
+                y, inside = elements(x)[1]
+                return y, closed_form(model.mu, y), inside
             jacobian, (y, inside) = jax.jacfwd(elements, has_aux=True)(x)
             return y, jnp.linalg.slogdet(jnp.where(inside, jacobian, jnp.eye(6)))[1], inside
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.fusion import fence
 from geqoe_jax.elements.geqoe import State, basis, semi_major_axis
 from geqoe_jax.numerics.vec import Scalar, Vec
 

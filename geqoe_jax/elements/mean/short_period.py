@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.fusion import fence
 from geqoe_jax.elements.geqoe import State
 from geqoe_jax.elements.mean import forces
 from geqoe_jax.elements.mean.forces import Perturbation

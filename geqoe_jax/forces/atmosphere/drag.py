@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.fusion import fence
 from geqoe_jax.errors import GeqoeError
 from geqoe_jax.forces.atmosphere.density import HarrisPriester
 from geqoe_jax.forces.manoeuvres import Burn, Impulse

@@ -1,30 +1,21 @@
-"""A sum of solid harmonics, p(u) = Σ |u|ⁿ P̄nm (Cnm cos mλ + Snm sin mλ), and its gradient.
+"""Solid harmonics of any degree, by Clenshaw's rule.
 
-p is a polynomial in the components of u, so it has no singularity at the poles. Each term is
-Qnm(z, |u|²) times the real or imaginary part of (x + iy)ᵐ. Clenshaw's rule sums over the degree.
-
-A partial of p is another such sum, whose weights are linear in p's. That gives the gradient, and
-is the derivative rule too: a few more sums serve any number of tangents.
+Each term is Qnm(z, |u|²) times the real or imaginary part of (x + iy)ᵐ. The rule sums over the
+degree, with the orders as a vector.
 """
 
 import functools
+from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.fusion import fence
+from geqoe_jax.forces.gravity.series import AbstractSeries, Coefficients
 from geqoe_jax.numerics.vec import Scalar, Vec
-
-Coefficients = Float[Array, "degrees orders"]
-Weights = Float[Array, "degrees sums 2 orders"]
-"""Of the cosine and the sine terms of several sums. The first index is n - m."""
-Partials = tuple[tuple[int, ...], ...]
-"""For each sum, how often p has been differentiated along x, y and z."""
 
 # Higher orders have fewer degrees, so they are summed in blocks. Each costs compile time.
 _NARROWEST_BLOCK, _MOST_BLOCKS, _MOST_BLOCKS_IF_WIDE = 12, 2, 6
@@ -43,80 +34,45 @@ def sectorial(orders: int) -> np.ndarray:
     return np.append(1.0, np.sqrt(2 * np.cumprod((2 * m + 1) / (2 * m))))
 
 
-class Clenshaw(eqx.Module):
-    """The sums at any degree, with the orders as a vector."""
+class Clenshaw(AbstractSeries):
+    """A sum's weights are indexed by n - m, by cosine or sine, and by m."""
 
-    weights: Weights
-    partials: Partials = eqx.field(static=True)
-    blocks: int = eqx.field(static=True)
-
-    def __init__(self, C: Coefficients, S: Coefficients, wide: bool) -> None:
+    @classmethod
+    def of(cls, C: Coefficients, S: Coefficients, wide: bool) -> "Clenshaw":
+        """The series with these coefficients."""
         degrees, orders = C.shape
+        C = C.at[0, 0].set(0.0)  # the point mass
         # Rows one entry longer shift each order up by its own number.
         pair = jnp.pad(jnp.stack([C.T, S.T]), ((0, 0), (0, 0), (0, degrees))).reshape(2, -1)
         pair = jnp.pad(pair, ((0, 0), (0, orders))).reshape(2, orders, -1)[..., :degrees]
-        self.partials, self.weights = _with_partials(((0, 0, 0),), pair.transpose(2, 0, 1)[:, None])
-        self.blocks = _MOST_BLOCKS_IF_WIDE if wide else _MOST_BLOCKS
+        return cls(pair.transpose(2, 0, 1)[..., None], wide)
 
-    def __call__(self, u: Vec) -> tuple[Scalar, Vec]:
-        """p and ∇p."""
-        sums = _differentiable(self.partials, self.blocks, self.weights, u)
-        return sums[0], Vec.of(sums, 1)
+    def sums(self, u: Vec, count: int, transposable: bool = False) -> Sequence[Scalar]:
+        blocks = 1 if transposable else _MOST_BLOCKS_IF_WIDE if self.wide else _MOST_BLOCKS
+        weights = jnp.moveaxis(self.weights[..., :count], -1, 1)
+        return jnp.unstack(_sums(weights, u, blocks, not transposable))
 
+    def slope(self, weights: Array, axis: int) -> Array:
+        degrees, _, orders = weights.shape
+        grown = min(orders + 1, degrees)
+        weights = jnp.pad(weights, ((0, 0), (0, 0), (0, grown - orders)))
+        k, sine, m = np.ogrid[:degrees, :2, :grown]
+        gain = np.abs((2 * (k + m) + 1) / (2 * (k + m) - 1))
 
-def _shifted(partials: Partials) -> list[tuple[int, ...]]:
-    """Each of the `partials` differentiated along x, then each along y, then along z."""
-    return [tuple(map(int, row + step)) for step in np.eye(3, dtype=int) for row in partials]
+        def moved(square: np.ndarray, down: int, right: int) -> Array:
+            shifts = [(-down, down, 0), (0, 0, 0), (right, -right, 0)]
+            return lax.pad(weights * np.sqrt(gain * square), 0.0, shifts)
 
-
-def _with_partials(partials: Partials, weights: Weights) -> tuple[Partials, Weights]:
-    """The same sums, followed by those of their partials that are new."""
-    degrees, _, _, orders = weights.shape
-    grown = min(orders + 1, degrees)
-    weights = jnp.pad(weights, ((0, 0), (0, 0), (0, 0), (0, grown - orders)))
-    k, sine, m = np.ogrid[:degrees, :2, :grown]
-    gain = np.abs((2 * (k + m) + 1) / (2 * (k + m) - 1))
-
-    def moved(square: np.ndarray, down: int, right: int) -> Weights:
-        scaled = weights * np.sqrt(gain * square)[:, None]
-        return lax.pad(scaled, 0.0, [(-down, down, 0), (0, 0, 0), (0, 0, 0), (right, -right, 0)])
-
-    # ∂/∂x ± i ∂/∂y lower the degree, and raise or lower the order. ∂/∂z keeps the order.
-    raised = moved(k * (k - 1) * np.where(m == 0, (1 - sine) / 2, 1 / 4), 2, 1)
-    lowered = moved((k + 2 * m) * (k + 2 * m - 1) * np.where(m == 1, 1 / 2, 1 / 4), 0, -1)
-    along_y = jnp.flip(lowered + raised, 2) * (1.0 - 2 * sine)[:, None]
-    stack = jnp.concatenate([weights, lowered - raised, along_y, moved(k * (k + 2 * m), 1, 0)], 1)
-    every = [*partials, *_shifted(partials)]
-    distinct = tuple(dict.fromkeys(every))
-    if len(distinct) < len(every):
-        stack = fence(stack)[:, np.array([every.index(row) for row in distinct])]
-    return distinct, fence(stack)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _differentiable(partials: Partials, blocks: int, weights: Weights, u: Vec) -> Array:
-    return _sums(weights, u, blocks, True)
-
-
-def _jvp(partials: Partials, blocks: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (weights, u), (d_weights, du), count = primals, tangents, len(partials)
-    more, extended = _with_partials(partials, weights)
-    sums = _differentiable(more, blocks, extended, u)
-    slopes = fence(sums[np.array([more.index(row) for row in _shifted(partials)])])
-    change = jnp.zeros(count)
-    if not isinstance(d_weights, SymbolicZero):
-        change += _sums(d_weights, u, 1, False)  # Transposed, only a loop compiles well.
-    for slope, d in zip(jnp.split(slopes, 3), (du.x, du.y, du.z), strict=True):
-        if not isinstance(d, SymbolicZero):
-            change += slope * d
-    return sums[:count], fence(change)
-
-
-_differentiable.defjvp(_jvp, symbolic_zeros=True)
+        # ∂/∂z lowers the degree. ∂/∂x ± i ∂/∂y also raise or lower the order.
+        if axis == 2:
+            return moved(k * (k + 2 * m), 1, 0)
+        raised = moved(k * (k - 1) * np.where(m == 0, (1 - sine) / 2, 1 / 4), 2, 1)
+        lowered = moved((k + 2 * m) * (k + 2 * m - 1) * np.where(m == 1, 1 / 2, 1 / 4), 0, -1)
+        return jnp.flip(lowered + raised, 1) * (1.0 - 2 * sine) if axis else lowered - raised
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _sums(weights: Weights, u: Vec, blocks: int, unrolled: bool) -> Float[Array, " sums"]:
+def _sums(weights: Array, u: Vec, blocks: int, unrolled: bool) -> Float[Array, " sums"]:
     """Unrolled, the whole recurrence of a block is one fused loop, and stays in registers."""
     degrees, count, _, orders = weights.shape
     blocks = min(blocks, -(-orders // _NARROWEST_BLOCK))

@@ -1,23 +1,25 @@
 """The spherical-harmonic potential of a rotating body."""
 
 from collections.abc import Callable
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.fusion import fused
 from geqoe_jax.earth.table import Table
 from geqoe_jax.forces.gravity.clenshaw import Clenshaw
 from geqoe_jax.forces.gravity.field import GravityField
 from geqoe_jax.forces.gravity.monomials import Monomials
+from geqoe_jax.forces.gravity.series import AbstractSeries, evaluate
 from geqoe_jax.forces.terms import AbstractPotential, takes_arrays
 from geqoe_jax.numerics.units import takes_units
 from geqoe_jax.numerics.vec import Scalar, Vec, from_axes, rows, to_axes
 
 # Monomials grow as the cube of the degree, and so does their compile time.
-_MAX_UNROLLED_DEGREE = 12
+_MAX_MONOMIAL_DEGREE = 12
 
 
 class SphericalHarmonics(AbstractPotential):
@@ -31,7 +33,7 @@ class SphericalHarmonics(AbstractPotential):
 
     field: GravityField
     rotation: Callable[[Scalar], Float[Array, "3 3"]] | None
-    series: Clenshaw | Monomials | None = eqx.field(repr=False)
+    series: AbstractSeries | None = eqx.field(repr=False)
 
     def __init__(self, field: GravityField, rotation: Callable | None = None) -> None:
         plain = rotation is not None and jax.tree_util.all_leaves([rotation])
@@ -42,9 +44,8 @@ class SphericalHarmonics(AbstractPotential):
     def prepared(self, wide: bool) -> "SphericalHarmonics":
         if self.series is not None:
             return self
-        unrolled = wide and 1 <= self.field.degree <= _MAX_UNROLLED_DEGREE
-        C, S = self.field.C.at[0, 0].set(0.0), self.field.S
-        series = Monomials(C, S) if unrolled else Clenshaw(C, S, wide)
+        form = Monomials if self.field.degree <= _MAX_MONOMIAL_DEGREE else Clenshaw
+        series = form.of(self.field.C, self.field.S, wide).up_to(1)
         return eqx.tree_at(lambda U: U.series, self, series, is_leaf=lambda x: x is None)
 
     @takes_units(t="s")
@@ -56,26 +57,52 @@ class SphericalHarmonics(AbstractPotential):
             return self.rotation(t), self.rotation.rate(t)
         return jax.jvp(self.rotation, (jnp.asarray(t, float),), (jnp.ones(()),))
 
+    @takes_units(t="s", r="km")
+    def __call__(self, t: Scalar, r: Float[Array, " 3"]) -> Scalar:
+        """U in km²/s², at `t` seconds and the inertial position `r` in km."""
+        # Inverted in the reference sphere, u = R r / r², the outer harmonics become a polynomial.
+        u = _inverted(self.field.radius, rows(self.attitude(t)[0]), Vec.of(r))
+        return _potential(self.field.mu, Vec.of(r), *evaluate(0, self._series(), u))
+
     @takes_arrays
     def partials(self, t: Scalar, r: Vec) -> tuple[Scalar, Vec, Scalar]:
-        """U, ∇U and ∂U/∂t (Appendix C).
-
-        Inverted in the reference sphere, u = R r / r², the outer harmonics become a polynomial:
-        U = -(μ / r) p(u).
-        """
+        """U, ∇U and ∂U/∂t (Appendix C)."""
         mu, R = self.field.mu, self.field.radius
-        series = self.prepared(wide=False).series
-        assert series is not None
         axes, turning = map(rows, self.attitude(t))
-        inverse = r.inverse_norm()
-        scale = R * inverse * inverse
-        u = fence(to_axes(axes, r) * scale)
-        p, p_u = series(u)
-        radial = fence(p + 2 * (u @ p_u))
-        gradient = (r * radial - from_axes(axes, p_u) * R) * (mu * inverse * inverse * inverse)
-        U_t = -mu * inverse * scale * (p_u @ to_axes(turning, r))
-        return -mu * inverse * p, gradient, U_t
+        p, *slopes = evaluate(1, self._series(), _inverted(R, axes, r))
+        p_u = Vec(*slopes)
+        return *_with_gradient(mu, R, axes, r, p, p_u), _time_partial(mu, R, turning, r, p_u)
+
+    def _series(self) -> AbstractSeries:
+        return cast(AbstractSeries, self.prepared(wide=False).series)
 
     def describe(self) -> str:
         """One line for a summary."""
         return f"gravity field {self.field.name}, {self.field.degree}x{self.field.order}"
+
+
+@fused
+def _inverted(R: Scalar, axes: tuple[Vec, Vec, Vec], r: Vec) -> Vec:
+    """u, on the body's axes."""
+    return to_axes(axes, r) * (R / (r @ r))
+
+
+@fused
+def _potential(mu: Scalar, r: Vec, p: Scalar) -> Scalar:
+    return -mu / r.norm() * p
+
+
+@fused
+def _with_gradient(
+    mu: Scalar, R: Scalar, axes: tuple[Vec, Vec, Vec], r: Vec, p: Scalar, p_u: Vec
+) -> tuple[Scalar, Vec]:
+    """U and ∇U, by the chain rule from p and its gradient."""
+    inertial = from_axes(axes, p_u) * R
+    radial = p + 2 * (r @ inertial) / (r @ r)
+    return _potential(mu, r, p), (r * radial - inertial) * (mu / r.norm() ** 3)
+
+
+@fused
+def _time_partial(mu: Scalar, R: Scalar, turning: tuple[Vec, Vec, Vec], r: Vec, p_u: Vec) -> Scalar:
+    """∂U/∂t, as the axes turn under a fixed r."""
+    return -mu / r.norm() * (p_u @ _inverted(R, turning, r))

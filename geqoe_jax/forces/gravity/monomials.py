@@ -1,54 +1,52 @@
-"""A sum of solid harmonics of low degree, multiplied out in x, y and z.
+"""Solid harmonics of low degree, multiplied out in x, y and z.
 
-The recurrence of `solid` is run once, on polynomials, on the host. What is left for each state is
-only multiply-adds, which is the fastest form for a cloud.
+Their recurrence is run once, on polynomials, on the host. What is left for each state is Horner's
+rule: only multiply-adds.
 """
 
 import functools
 import math
+from collections.abc import Callable, Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from geqoe_jax.backend.fence import fence
-from geqoe_jax.forces.gravity.clenshaw import Coefficients, recurrence, sectorial
+from geqoe_jax.backend.fusion import fence
+from geqoe_jax.forces.gravity.clenshaw import recurrence, sectorial
+from geqoe_jax.forces.gravity.series import AbstractSeries, Coefficients, partials
 from geqoe_jax.numerics.vec import Scalar, Vec
 
 
-class Monomials(eqx.Module):
-    """Horner's rule in x, y and z, fully unrolled: only multiply-adds, but only for low degrees."""
+class Monomials(AbstractSeries):
+    """A sum's weights hold the coefficient of xⁱ yʲ zᵏ at [i, j, k]."""
 
-    value: Float[Array, " terms"]
-    gradient: tuple[Array, ...]
-    degree: int = eqx.field(static=True)
+    @classmethod
+    def of(cls, C: Coefficients, S: Coefficients, wide: bool) -> "Monomials":
+        """The series with these coefficients."""
+        basis, places = _expansion(*C.shape)
+        return cls(jnp.tensordot(basis, jnp.stack([C, S]), 3)[places[..., None]], wide)
 
-    def __init__(self, C: Coefficients, S: Coefficients) -> None:
-        self.degree = C.shape[0] - 1
-        basis = _expansion(*C.shape)
-        self.value = jnp.tensordot(np.real(basis), C, 2) + jnp.tensordot(np.imag(basis), S, 2)
-        self.gradient = _differentiate(self.degree, self.value)
+    def sums(self, u: Vec, count: int, transposable: bool = False) -> Sequence[Scalar]:
+        size = len(self.weights)
+        if transposable:
+            x, y, z = (jnp.stack([c**k for k in range(size)]) for c in (u.x, u.y, u.z))
+            return jnp.unstack(jnp.einsum("ijks,i,j,k", self.weights, x, y, z))[:count]
+        if not self.wide:
+            return jnp.unstack(_together(self.weights, u))[:count]
+        degrees = [size - 1 - sum(counts) for counts in partials(self.order)]
+        return [_unrolled(degrees[s], s, self.weights, u) for s in range(count)]
 
-    def __call__(self, u: Vec) -> tuple[Scalar, Vec]:
-        """p and ∇p."""
-        gradient = Vec(*(_polynomial(self.degree - 1, c, u) for c in self.gradient))
-        return _polynomial(self.degree, self.value, u), gradient
-
-
-@functools.cache
-def _exponents(degree: int) -> list[tuple[int, int, int]]:
-    """The powers of x, y and z, in the order that Horner's rule takes them."""
-    down = lambda n: range(n, -1, -1)  # noqa: E731
-    return [(i, j, k) for i in down(degree) for j in down(degree - i) for k in down(degree - i - j)]
+    def slope(self, weights: Array, axis: int) -> Array:
+        shifts = [(-1, 1, 0) if k == axis else (0, 0, 0) for k in range(3)]
+        return lax.pad(weights * lax.broadcasted_iota(float, weights.shape, axis), 0.0, shifts)
 
 
 @functools.cache
-def _expansion(degrees: int, orders: int) -> np.ndarray:
-    """The coefficient of each monomial in each complex solid harmonic: shape (terms, n, m)."""
+def _expansion(degrees: int, orders: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each monomial's coefficient in the cosine and sine harmonics, and where it is listed."""
     cube = np.zeros((degrees,) * 3 + (degrees, orders), complex)
     for n, m in np.ndindex(degrees, orders):
         if n == m:
@@ -58,53 +56,43 @@ def _expansion(degrees: int, orders: int) -> np.ndarray:
             a, b = recurrence(np.array(n), np.array(m))
             older = sum(np.roll(cube[..., n - 2, m], 2, axis) for axis in range(3))
             cube[..., n, m] = a * np.roll(cube[..., n - 1, m], 1, 2) - b * older
-    return cube[tuple(np.transpose(_exponents(degrees - 1)))]
+    cube[..., 0, 0] = 0  # the point mass
+    used = np.indices((degrees,) * 3).sum(axis=0) < degrees
+    places = np.where(used, used.cumsum().reshape(used.shape) - 1, 0)  # The constant term is zero.
+    return np.stack([cube[used].real, cube[used].imag], axis=1), places
 
 
-def _differentiate(degree: int, coefficients: Array) -> tuple[Array, ...]:
-    """The coefficients of the three partials of a polynomial."""
-    place = {powers: index for index, powers in enumerate(_exponents(degree))}
-    partials = []
-    for axis, step in enumerate(np.eye(3, dtype=int)):
-        sources = np.array(_exponents(degree - 1)) + step
-        indices = np.array([place[tuple(powers)] for powers in sources])
-        partials.append(coefficients[indices] * sources[:, axis].astype(float))
-    return fence(tuple(partials))
+def _horner(weight: Callable[..., Array], variables: Sequence[Array], degree: int) -> Array:
+    """The polynomial in the `variables` whose coefficients are weight(*exponents)."""
+    if not variables:
+        return weight()
+    first, *rest = variables
+    total = _horner(functools.partial(weight, max(degree, 0)), rest, 0)
+    for power in reversed(range(degree)):
+        lower = _horner(functools.partial(weight, power), rest, degree - power)
+        total = lax.add(lax.mul(total, first), lower)
+    return total
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-@functools.partial(jax.jit, static_argnums=0)
-def _polynomial(degree: int, coefficients: Array, u: Vec) -> Scalar:
-    return fence(_horner(degree, coefficients, u))
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _unrolled(degree: int, which: int, weights: Array, u: Vec) -> Scalar:
+    """One sum, term by term. That stays in registers, and vectorises over the states."""
+
+    def term(*index: int) -> Scalar:
+        return lax.slice(weights, (*index, which), np.add((*index, which), 1).tolist()).reshape(())
+
+    return fence(_horner(term, (u.x, u.y, u.z), degree))
 
 
-def _horner(degree: int, coefficients: Array, u: Vec) -> Scalar:
-    terms = iter(jnp.unstack(coefficients))
+@jax.jit
+def _together(weights: Array, u: Vec) -> Array:
+    """All sums and all powers of z as one vector: more arithmetic, and far less to compile."""
+    size, rows = weights.shape[2:]
+    flat, width = weights.ravel(), size * rows
 
-    def nest(variables: tuple[Array, ...], degree: int) -> Array:
-        if not variables:
-            return next(terms)
-        total = nest(variables[1:], 0)
-        for rest in range(1, degree + 1):
-            total = lax.add(lax.mul(total, variables[0]), nest(variables[1:], rest))
-        return total
+    def piece(array: Array, index: int, length: int) -> Array:
+        return lax.slice(array, [index * length], [(index + 1) * length])
 
-    return nest((u.x, u.y, u.z), degree)
-
-
-def _polynomial_jvp(degree: int, primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
-    """Three lower polynomials serve any number of tangents; autodiff would run one for each."""
-    (coefficients, u), (d_coefficients, du) = primals, tangents
-    change = jnp.zeros(())
-    if not isinstance(d_coefficients, SymbolicZero):
-        change += _horner(degree, d_coefficients, u)
-    if degree > 0:
-        for partial, d in zip(
-            _differentiate(degree, coefficients), (du.x, du.y, du.z), strict=True
-        ):
-            if not isinstance(d, SymbolicZero):
-                change += _polynomial(degree - 1, partial, u) * d
-    return _polynomial(degree, coefficients, u), change
-
-
-_polynomial.defjvp(_polynomial_jvp, symbolic_zeros=True)
+    xy = [jnp.broadcast_to(c, width) for c in (u.x, u.y)]
+    by_z = fence(_horner(lambda i, j: piece(flat, i * size + j, width), xy, size - 1))
+    return fence(_horner(lambda k: piece(by_z, k, rows), [jnp.broadcast_to(u.z, rows)], size - 1))

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Float
 
-from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.fusion import fused
 from geqoe_jax.numerics.inputs import as_parameter
 from geqoe_jax.numerics.units import STATE, takes_units
 from geqoe_jax.numerics.vec import Scalar, Vec
@@ -35,12 +35,13 @@ class ThirdBody(eqx.Module):
     def __call__(self, t: Scalar, x: Float[Array, " 6"]) -> Float[Array, " 3"]:
         """The acceleration in km/s², at `t` seconds and the inertial state `x`."""
         body = Vec.of(self.position(t))
-        return (self._pull(body - Vec.of(x)) - self._pull(body)).array()
-
-    def _pull(self, towards: Vec) -> Vec:
-        inverse = fence(towards.inverse_norm())
-        return towards * (self.mu * inverse * inverse * inverse)
+        return (_pull(self.mu, body - Vec.of(x)) - _pull(self.mu, body)).array()
 
     def describe(self) -> str:
         """One line for a summary."""
         return f"{self.name}, as a point mass"
+
+
+@fused
+def _pull(mu: Scalar, towards: Vec) -> Vec:
+    return towards * (mu / towards.norm() ** 3)

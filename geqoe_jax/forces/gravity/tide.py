@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.fusion import fence
 from geqoe_jax.errors import GeqoeError, warn
 from geqoe_jax.forces.gravity.field import GravityField
 from geqoe_jax.forces.gravity.third_body import ThirdBody

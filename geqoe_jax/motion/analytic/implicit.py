@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.fusion import fence
 from geqoe_jax.motion.analytic.matrices import by_state, dot, matrix, skew
 from geqoe_jax.motion.analytic.symbols import Symbols
 

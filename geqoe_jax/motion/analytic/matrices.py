@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.fusion import fence
 
 _LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3)[None])
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.fusion import fence
 from geqoe_jax.elements.geqoe import State, ellipse, semi_major_axis
 from geqoe_jax.forces.model import Model
 from geqoe_jax.motion.analytic import forces

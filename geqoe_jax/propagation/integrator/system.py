@@ -15,6 +15,8 @@ class AbstractSystem(eqx.Module):
     """Equations to integrate: for one orbit, or for lanes of them along the state's last axis."""
 
     model: eqx.AbstractVar[Model]
+    few: eqx.AbstractClassVar[int]
+    """In up to this many numbers, forward mode is cheaper than the adjoint."""
 
     @abc.abstractmethod
     def field(self, clamp: Callable[[Scalar], Scalar]) -> Callable:

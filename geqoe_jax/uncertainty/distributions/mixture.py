@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
-from geqoe_jax.backend.fence import fence
+from geqoe_jax.backend.fusion import fence
 from geqoe_jax.uncertainty.distributions.base import AbstractDistribution, Draws, even_normals
 from geqoe_jax.uncertainty.distributions.splitting import split
 from geqoe_jax.uncertainty.distributions.wrapped_normal import (

@@ -4,18 +4,19 @@ One transition matrix is integrated, in GEqOE. That of any other set follows fro
 the charts.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from geqoe_jax.backend.compiled import compiled
+from geqoe_jax.backend.compiled import compiled, each
 from geqoe_jax.elements.charts import chart, with_jacobian
 from geqoe_jax.elements.geqoe import State
 from geqoe_jax.forces.model import Model, prepared
 from geqoe_jax.numerics.vec import Scalar
-from geqoe_jax.propagation.orbit import propagate_quietly
+from geqoe_jax.propagation.orbit import Solution, propagate_quietly, solve, to_orbit
 from geqoe_jax.propagation.results import Orbit
 from geqoe_jax.uncertainty.distributions.normal import Normal
 from geqoe_jax.uncertainty.forecast import Forecast, assemble
@@ -26,11 +27,18 @@ from geqoe_jax.uncertainty.prior import Prior
 
 def linear(request: Request) -> list[Forecast]:
     """The forecast in each element set."""
-    model, prior, orbit = request.model, request.prior, request.nominal(stm=True)
-    partials = None
+    model, prior = request.model, request.prior
+    solution = solve(model, prior.state, request.times, True, prior.t0, request.tolerance)
+    orbit, partials = functools.cache(lambda: to_orbit(model, solution)), None
     if prior.varied.places:
-        partials = _parameter_partials(model, prior, orbit.times, request.tolerance)
-    return [_forecast(model, prior, orbit, partials, name) for name in request.elements]
+        partials = _parameter_partials(model, prior, request.times, request.tolerance)
+
+    def forecast(name: str) -> Forecast:
+        if name == "geqoe" and partials is None:
+            return _as_integrated(model, prior, solution)
+        return _converted(model, prior, orbit(), partials, name)
+
+    return [forecast(name) for name in request.elements]
 
 
 @compiled
@@ -43,7 +51,14 @@ def _parameter_partials(model: Model, prior: Prior, times: Array, tolerance: Any
 
 
 @compiled
-def _forecast(
+def _as_integrated(model: Model, prior: Prior, solution: Solution) -> Forecast:
+    assert solution.stm is not None and solution.to_elements is not None
+    transition = solution.stm @ (solution.to_elements @ prior.jacobian)[None]
+    return _forecast(model, prior, solution, "geqoe", solution.values, transition)
+
+
+@compiled
+def _converted(
     model: Model, prior: Prior, orbit: Orbit, partials: Float[Array, "T 6 P"] | None, name: str
 ) -> Forecast:
     ready, stm = prepared(model), orbit.cartesian_stm
@@ -55,7 +70,12 @@ def _forecast(
         mean, jacobian = with_jacobian(chart(name).from_state, ready, t, x)
         return unwrap_longitude(mean, L, name), jacobian @ Phi
 
-    mean, transition = jax.vmap(at)(*with_placeholders(model, orbit), Phi)
+    return _forecast(model, prior, orbit, name, *each(at, *with_placeholders(model, orbit), Phi))
+
+
+def _forecast(
+    model: Model, prior: Prior, orbit: Orbit | Solution, name: str, mean: Array, transition: Array
+) -> Forecast:
     # Not from the root, which has no derivative where the covariance is singular.
     covariance = transition @ prior.covariance[None] @ transition.mT
     distribution = Normal(mean, transition @ prior.root[None])

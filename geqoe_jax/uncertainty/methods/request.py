@@ -25,10 +25,12 @@ class Request(NamedTuple):
     components: int | None
     max_components: int
 
-    def nominal(self, stm: bool = False) -> Orbit:
+    def nominal(self) -> Orbit:
         """The orbit of the mean. It raises if the mean is known, and bad."""
         prior = self.prior
-        return propagate_quietly(self.model, prior.state, self.times, stm, prior.t0, self.tolerance)
+        return propagate_quietly(
+            self.model, prior.state, self.times, False, prior.t0, self.tolerance
+        )
 
     def carry(self, states: Array, values: Array, times: Array, stm: bool) -> Cloud:
         """Orbits side by side, each with its own parameters."""
