@@ -79,8 +79,9 @@ def _second(
     f: Program, rows: Places, moved: Places, args: Arrays, tangents: Arrays, cotangents: Arrays
 ) -> list[Array]:
     """The Hessian of cotangents · f, times the `tangents` of args[moved], in some `rows`."""
-    pullback = functools.partial(f.pull, rows, cotangents=cotangents)
-    return _push(pullback, moved, args, tangents)[1] if rows else []
+    return (
+        _push(lambda args: f.pull(rows, args, cotangents), moved, args, tangents)[1] if rows else []
+    )
 
 
 @_derived

@@ -1,7 +1,7 @@
 """Many orbits at once: a Monte Carlo cloud, or a catalogue. In Newton's Cartesian equations."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import diffrax
 import jax
@@ -136,7 +136,7 @@ def run(
     dealt = chunks.deal(samples), chunks.deal(values)
     with progress_bar("Propagating", len(dealt[0]), progress if on_host() else False) as advance:
         results = spread(_whole, job, dealt, mesh, advance)
-    states, stm, reason = jax.tree.map(chunks.collect, results)
+    states, stm, reason = cast(Any, jax.tree.map(chunks.collect, results))
     return Cloud(jnp.asarray(job.times), states, stm, None, reason, jnp.asarray(job.t0))
 
 

@@ -181,7 +181,7 @@ def to_orbit(model: Model, solution: Solution) -> Orbit:
     t0, times, values, stm, to_elements, reason = solution
 
     def from_elements(t: Scalar, y: State, Phi: Array | None) -> tuple:
-        if Phi is None:
+        if Phi is None or to_elements is None:
             return geqoe.to_state(model, t, y), y, None, None
         x, to_state = with_jacobian(geqoe.to_state, model, t, y)
         return x, y, Phi, to_state @ Phi @ to_elements

@@ -114,12 +114,10 @@ class Picard(diffrax.AbstractAdaptiveSolver):
             rates = _at_nodes(lambda t, y: field.rates(t, y, args), times, half)
             slopes, change = _collocate(rates, y, self.tolerance)
             nodes = y[:, None] + _integrate(slopes)
-            if field.jacobian is None:
+            if (jacobian := field.jacobian) is None:
                 A = _jacobians(rates, nodes)
             else:
-                A = half * jax.vmap(lambda t, y: field.jacobian(t, y, args).T, (0, 1), 2)(
-                    times, nodes
-                )
+                A = half * jax.vmap(lambda t, y: jacobian(t, y, args).T, (0, 1), 2)(times, nodes)
             # The slopes of the transition matrix over this step alone, a column at a time.
             columns = jax.vmap(functools.partial(_linear_slopes, functools.partial(_times, A)))(A)
             series = _to_series(slopes), jnp.einsum("jit,jk->ikt", _to_series(columns), Phi)
@@ -213,5 +211,4 @@ def _jacobians(rates: Callable[[AtNodes], AtNodes], nodes: AtNodes) -> Columns:
 
 def _times(A: Columns, x: AtNodes) -> AtNodes:
     """A x at each node, as element-wise work."""
-    terms = [column * entry[None] for column, entry in zip(A, x, strict=True)]
-    return sum(terms[1:], terms[0])
+    return functools.reduce(jnp.add, [column * x[j][None] for j, column in enumerate(A)])

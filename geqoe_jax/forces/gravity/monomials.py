@@ -59,7 +59,7 @@ def _expansion(degrees: int, orders: int) -> tuple[np.ndarray, np.ndarray]:
     cube[..., 0, 0] = 0  # the point mass
     used = np.indices((degrees,) * 3).sum(axis=0) < degrees
     places = np.where(used, used.cumsum().reshape(used.shape) - 1, 0)  # The constant term is zero.
-    return np.stack([cube[used].real, cube[used].imag], axis=1), places
+    return np.stack([np.real(cube[used]), np.imag(cube[used])], axis=1), places
 
 
 def _horner(weight: Callable[..., Array], variables: Sequence[Array], degree: int) -> Array:

@@ -93,7 +93,7 @@ class Integration:
             progress = carry[1].progress._replace(cursor=jnp.zeros((), int))
             carry = carry[0], carry[1]._replace(progress=progress)
         rows, few = schedule.order, self.system.few
-        ys, last, bookmark = adaptive_loop(self._step, self._emit, *carry, rows, few)
+        ys, last, bookmark = adaptive_loop(self._step, self._emit, carry[0], carry[1], rows, few)
 
         side, lanes = (self.asked < self.t0).astype(int), (slice(None), *[None] * reason.ndim)
         late = ~(((1 - 2 * side) * self.asked)[lanes] < last.failed_at[side])
@@ -178,7 +178,7 @@ class Integration:
         """The directed time at which each lane meets the surface in this step, or infinity."""
         probes = _PROBES if self.method.dense else 1
 
-        def look(share: Array) -> Array:
+        def look(share: Any) -> Array:
             t, y = start.t + share * (t1 - start.t), start.y
             if self.method.dense:
                 y = self.method.solver.interpolation_cls(**piece | {"t0": 0, "t1": 1}).evaluate(
