@@ -31,17 +31,21 @@ from .io.ccsds.write import write_oem, write_opm
 from .io.icgem import read_icgem
 from .io.orbit_file import OrbitFile, read_orbit
 from .io.records import InitialOrbit, PlannedManoeuvre, Spacecraft
-from .motion.analytic.jacobian import analytic_jacobian
+from .motion.analytic.jacobian import analytic_jacobian, jacobian_blocks
 from .motion.equations import rates
+from .motion.newton import acceleration
 from .propagation.cloud import propagate_cloud
 from .propagation.nominal_thrust import with_nominal_thrust
 from .propagation.orbit import propagate
 from .propagation.results import Cloud, Orbit
+from .propagation.vector_field import vector_field
 from .realism.grid import anomaly_grid
 from .realism.horizon import estimate_horizon
 from .realism.monte_carlo import realism, realism_statistic
 from .realism.report import RealismReport
 from .scenarios import earth_model, file_case, paper_case
+from .solvers.multistep import Multistep
+from .solvers.picard import Picard
 from .solvers.rk4 import RK4
 from .uncertainty.catalogue import propagate_catalogue
 from .uncertainty.forecast import Forecast
@@ -71,8 +75,10 @@ __all__ = [
     "InitialOrbit",
     "JacobianReport",
     "Model",
+    "Multistep",
     "Orbit",
     "OrbitFile",
+    "Picard",
     "PlannedManoeuvre",
     "RadiationPressure",
     "RealismReport",
@@ -86,6 +92,7 @@ __all__ = [
     "TangentialThrust",
     "ThirdBody",
     "WrongEntry",
+    "acceleration",
     "analytic_jacobian",
     "anomaly_grid",
     "bundled_field",
@@ -99,6 +106,7 @@ __all__ = [
     "estimate_horizon",
     "file_case",
     "from_keplerian",
+    "jacobian_blocks",
     "paper_case",
     "plot",
     "propagate",
@@ -113,6 +121,7 @@ __all__ = [
     "realism_statistic",
     "to_cartesian",
     "to_geqoe",
+    "vector_field",
     "with_nominal_thrust",
     "write_oem",
     "write_opm",

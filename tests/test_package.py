@@ -14,6 +14,7 @@ errors backend numerics earth forces elements motion solvers propagation verific
 realism io scenarios plot cli
 """
 PUBLIC = """
+Multistep Picard acceleration jacobian_blocks vector_field
 Catalogue read_catalogue
 Burn Cloud CovarianceError Drag Epoch ExponentialAtmosphere FileError Forecast Gaussian GeqoeError
 GeqoeWarning GravityField HarrisPriester Impulse InitialOrbit JacobianReport Model Orbit OrbitFile

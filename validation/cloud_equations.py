@@ -20,7 +20,7 @@ import geqoe_jax as gq
 from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.forces.model import prepared
 from geqoe_jax.motion.equations import element_rates
-from geqoe_jax.motion.newton import acceleration
+from geqoe_jax.motion.newton import total_acceleration
 from geqoe_jax.numerics.vec import join, split
 
 LANES, LOOPS = 512, 500
@@ -28,7 +28,7 @@ LANES, LOOPS = 512, 500
 
 def newton(model: gq.Model, t: Array, x: Array) -> Array:
     r, v = split(x)
-    return join(v, acceleration(model, t, r, v))
+    return join(v, total_acceleration(model, t, r, v))
 
 
 @compiled

@@ -10,8 +10,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from geqoe_jax.backend.program_cache import Store
-from geqoe_jax.backend.tracing import at_top_level
+from geqoe_jax.backend.closures import hoist
+from geqoe_jax.backend.primitive import PROGRAM, Arrays, Program, like
+from geqoe_jax.backend.program_cache import Store, trim
+from geqoe_jax.backend.tracing import at_top_level, is_concrete
 
 F = TypeVar("F", bound=Callable)
 
@@ -42,20 +44,47 @@ def compiled(function: F) -> F:
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         if not on_host():
-            return plain(*args)
+            return _on_each_device(plain, args) if _varying(args) else plain(*args)
         return _stores[0].call(function, args, compiler_options) if _stores else tuned()(*args)
 
     return cast(F, call)
 
 
+def _varying(tree: Any) -> frozenset:
+    """The axes of an enclosing `shard_map` over which any leaf varies."""
+    tracers = [leaf for leaf in jax.tree.leaves(tree) if not is_concrete(leaf)]
+    return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in tracers))
+
+
+def _on_each_device(function: Callable, args: tuple) -> Any:
+    """function(*args) as one primitive. Else `shard_map` would have every loop's carry declared."""
+    arrays, static = eqx.partition(args, eqx.is_array)
+    (leaves, inputs), axes = jax.tree.flatten(arrays), _varying(args)
+
+    def parts(leaves: Arrays) -> tuple:
+        return eqx.partition(
+            function(*eqx.combine(inputs.unflatten(leaves), static)), eqx.is_inexact_array
+        )
+
+    pure, constants, shapes = hoist(parts, list(like(leaves)))
+    count, smooth = len(constants), len(jax.tree.leaves(shapes[0]))
+    program = Program.of(lambda x: jax.tree.leaves(pure([*x[:count]], x[count:])), smooth)
+    leaves = [jax.lax.pcast(x, (*axes - _varying(x),), to="varying") for x in constants + leaves]
+    results = PROGRAM.bind(*leaves, program=program, types=like(jax.tree.leaves(shapes)))
+    return eqx.combine(*jax.tree.structure(shapes).unflatten(results))
+
+
 @contextlib.contextmanager
 def stored_in(folder: Path) -> Iterator[None]:
     """Meanwhile, keep compiled programs in this folder. See `Store` for when that is sound."""
+    if jax.default_backend() != "cpu" and not jax.config.values["jax_compilation_cache_dir"]:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
     _stores.append(Store(folder))
     try:
         yield
     finally:
         _stores.pop()
+        trim(folder)  # On an accelerator JAX fills it, and its own limit needs another package.
 
 
 def on_host() -> bool:

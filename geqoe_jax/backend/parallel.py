@@ -1,5 +1,6 @@
 """Running one function on many chunks: on threads, in a compiled loop, or over a mesh."""
 
+import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -17,6 +18,9 @@ from geqoe_jax.backend.tracing import at_top_level
 from geqoe_jax.errors import GeqoeError
 
 _AXIS = "chunks"
+_SETTINGS: list[Any] = [jax.enable_x64, jax.default_device, jax.debug_nans, jax.debug_infs]
+_SETTINGS += [jax.default_matmul_precision, jax.numpy_rank_promotion, jax.numpy_dtype_promotion]
+_SETTINGS += [jax.default_prng_impl, jax.threefry_partitionable, jax.log_compiles]
 _compiling = threading.Lock()
 _seen: set = set()
 
@@ -65,20 +69,26 @@ def on_threads(function: Callable, tasks: Iterable[tuple]) -> Iterator[Any]:
     XLA does not spread a small loop over cores, but it releases the interpreter while it runs.
     """
     tasks = list(tasks)
-    if len(tasks) < 2:
+    if len(tasks) < 2 or jax.config.values["jax_disable_jit"]:
         yield from (function(*task) for task in tasks)
         return
     leaves, structure = jax.tree.flatten(tasks[0])
     shapes = (np.shape(x) if eqx.is_array(x) else x for x in leaves)
     signature = hash((function, structure, *shapes))
 
+    # JAX's settings belong to a thread, and a new one starts without the caller's.
+    settings = [(setting, setting.value) for setting in _SETTINGS]
+
     def work(task: tuple) -> Any:
-        with _compiling:  # Let one thread compile, and not each of them.
-            if signature not in _seen:
-                result = function(*task)
-                _seen.add(signature)
-                return result
-        return jax.block_until_ready(function(*task))
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            with _compiling:  # Let one thread compile, and not each of them.
+                if signature not in _seen:
+                    result = function(*task)
+                    _seen.add(signature)
+                    return result
+            return jax.block_until_ready(function(*task))
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     pool = ThreadPoolExecutor(cores)

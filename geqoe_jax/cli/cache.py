@@ -4,13 +4,9 @@ import contextlib
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 
-import jax
-
 from geqoe_jax.backend.compiled import stored_in
-from geqoe_jax.backend.program_cache import trim
 
 
 def compilation_cache() -> contextlib.AbstractContextManager[None]:
@@ -27,19 +23,7 @@ def compilation_cache() -> contextlib.AbstractContextManager[None]:
     # What is in it will be run, so nobody else may write there.
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
         return contextlib.nullcontext()
-    if jax.default_backend() != "cpu" and not jax.config.values["jax_compilation_cache_dir"]:
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    return _within_limit(folder)
-
-
-@contextlib.contextmanager
-def _within_limit(folder: Path) -> Iterator[None]:
-    """On an accelerator JAX fills the folder itself, and its own limit needs another package."""
-    try:
-        with stored_in(folder):
-            yield
-    finally:
-        trim(folder)
+    return stored_in(folder)
 
 
 def _user_cache() -> Path:

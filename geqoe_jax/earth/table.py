@@ -50,7 +50,7 @@ class Table(eqx.Module):
         return cls(*(jnp.asarray(np.float64(v)) for v in (start, step, count - 1, padded)))
 
     def __call__(self, t: Float[ArrayLike, ""]) -> Float[Array, "*shape"]:
-        """The value at time `t`. Outside the table, the nearest polynomial is continued."""
+        """The value at time `t`. It is NaN from half a segment outside the table."""
         row, s = self._locate(t)
         return _horner(row, s, False)
 
@@ -70,7 +70,8 @@ class Table(eqx.Module):
             keepdims=False,
             allow_negative_indices=False,
         )
-        return row, 2 * (t - (table.start + index * table.step)) / table.step - 1
+        s = 2 * (t - (table.start + index * table.step)) / table.step - 1
+        return row, jnp.where(jnp.abs(s) <= 2, s, jnp.nan)
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -11,7 +11,7 @@ from geqoe_jax.elements import geqoe, j2, keplerian
 from geqoe_jax.elements.geqoe import Potential, State
 from geqoe_jax.elements.mean import chart as mean
 from geqoe_jax.errors import unknown_name
-from geqoe_jax.forces.model import Model
+from geqoe_jax.forces.model import Model, total_potential
 from geqoe_jax.numerics.blocks import BLOCK, in_blocks, out_of_blocks
 from geqoe_jax.numerics.units import STATE
 from geqoe_jax.numerics.vec import Scalar, Vec, join, split
@@ -80,7 +80,7 @@ def _generalized(title: str, potential: Callable[[Model, Scalar], Potential]) ->
 
 
 def _whole_potential(model: Model, t: Scalar) -> Potential:
-    return lambda r: model.potential(t, r.array())
+    return lambda r: total_potential(model, t, r.array())
 
 
 def _mean_from_state(model: Model, t: Scalar, x: State) -> State:

@@ -85,10 +85,12 @@ class Model(eqx.Module):
         return replace(self, forces=self.forces + _as_terms(forces, "forces"))
 
     def potential(self, t: ArrayLike, r: Float[ArrayLike, " 3"]) -> Scalar:
-        """U in km²/s², at `t` seconds and the inertial position `r` in km."""
-        t = jnp.asarray(as_floats(seconds_from(self.packed_epoch, t, "t"), "t", ()))
-        r = jnp.asarray(as_floats(r, "r", (3,), unit="km"))
-        return sum((_evaluate(term, t, r, ()) for term in self.potentials), jnp.zeros(()))
+        """U in km²/s², at `t` seconds and the inertial position `r` in km.
+
+        A time outside the span raises `SpanError` or, if it is traced, gives NaN.
+        """
+        t, r = as_times(self, t, "t", ()), jnp.asarray(as_floats(r, "r", (3,), unit="km"))
+        return if_in_span(lambda t: total_potential(self, t, r), self, t)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or jax.tree.leaves(self.mu, lambda x: x is None)[0] is None:
@@ -108,6 +110,11 @@ def prepared(model: Model, *, wide: bool = False) -> Model:
     """The same model, ready for a loop. See `AbstractPotential.prepared`."""
     ready = [U.prepared(wide) if isinstance(U, AbstractPotential) else U for U in model.potentials]
     return replace(model, potentials=tuple(ready))
+
+
+def total_potential(model: Model, t: Scalar, r: Float[Array, " 3"]) -> Scalar:
+    """U, unchecked."""
+    return sum((_evaluate(term, t, r, ()) for term in model.potentials), jnp.zeros(()))
 
 
 def potential_partials(model: Model, t: Scalar, r: Vec) -> tuple[Scalar, Vec, Scalar]:
@@ -159,6 +166,12 @@ def in_span(span: Float[Array, " 2"], times: Array) -> Bool[Array, "..."]:
 def within_span(model: Model, t: Scalar) -> Scalar:
     """`t`, or the epoch as a placeholder if `t` is outside the model's span."""
     return jnp.where(in_span(model.span, t), t, 0.0)
+
+
+def if_in_span(function: Callable[[Scalar], Any], model: Model, t: Scalar) -> Any:
+    """function(t), or NaN, which no gradient passes through, if `t` is outside the model's span."""
+    results = function(within_span(model, t))
+    return jax.tree.map(lambda x: jnp.where(in_span(model.span, t), x, jnp.nan), results)
 
 
 def as_times(model: Model, times: Any, name: str = "times", shape: tuple | None = None) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -14,7 +15,14 @@ from geqoe_jax.elements.charts import chart
 from geqoe_jax.elements.convert import broadcast, check_elements, over_rows
 from geqoe_jax.elements.geqoe import Ellipse, State, ellipse, semi_major_axis
 from geqoe_jax.errors import Reason, StateError
-from geqoe_jax.forces.model import Model, as_times, other_forces, potential_partials, prepared
+from geqoe_jax.forces.model import (
+    Model,
+    as_times,
+    if_in_span,
+    other_forces,
+    potential_partials,
+    prepared,
+)
 from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.numerics.vec import Scalar, Vec
 
@@ -61,24 +69,24 @@ def rates(model: Model, t: ArrayLike, y: Any) -> Float[Array, "... 6"]:
 
     Raises:
         StateError: if `y` is no bound orbit, or a force is not finite there.
-        SpanError: if `t` is outside the model's span.
+        SpanError: if `t` is outside the model's span. A traced one gives NaN.
     """
     return at_elements(element_rates, model, t, y)
 
 
-def at_elements(function: Callable, model: Model, t: ArrayLike, y: Any) -> Array:
+def at_elements(function: Callable, model: Model, t: ArrayLike, y: Any, name: str = "geqoe") -> Any:
     """function(model, t, y) for each row of `y`, compiled, with known input and output checked."""
     t = as_times(model, t, "t")
-    y = as_floats(y, "y", (..., 6), unit=chart("geqoe").units, precious=True)
+    y = as_floats(y, "The state", (..., 6), unit=chart(name).units, precious=True)
     if is_concrete(y):
-        check_elements(np.asarray(y), "geqoe")
+        check_elements(np.asarray(y), name)
     result = _at_elements(function, model, *broadcast(t, y))
-    if is_concrete(result) and not np.all(np.isfinite(result)):
+    if is_concrete(result) and not all(np.isfinite(x).all() for x in jax.tree.leaves(result)):
         raise StateError(Reason.NOT_FINITE.message)
     return result
 
 
 @compiled
-def _at_elements(function: Callable, model: Model, t: Array, y: Array) -> Array:
+def _at_elements(function: Callable, model: Model, t: Array, y: Array) -> Any:
     model = prepared(model)
-    return over_rows(lambda t, y: function(model, t, y), t, y)
+    return over_rows(lambda t, y: if_in_span(lambda t: function(model, t, y), model, t), t, y)

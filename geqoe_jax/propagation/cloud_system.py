@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from geqoe_jax.backend.fusion import fence
 from geqoe_jax.forces.model import Model, prepared, replace
 from geqoe_jax.forces.varied import Varied
-from geqoe_jax.motion.newton import acceleration
+from geqoe_jax.motion.newton import total_acceleration
 from geqoe_jax.numerics.vec import Scalar, Vec, join, split
 from geqoe_jax.propagation.impulses import across
 from geqoe_jax.propagation.integrator.system import AbstractSystem
@@ -61,7 +61,7 @@ class CloudSystem(AbstractSystem):
     def field(self, clamp: Callable[[Scalar], Scalar]) -> Callable:
         def rates(t: Scalar, y: Any, _: None) -> Any:
             def one(r: Vec, v: Vec, parameters: Array) -> tuple[Vec, Vec]:
-                return v, acceleration(self.model_of(parameters), clamp(t), r, v)
+                return v, total_acceleration(self.model_of(parameters), clamp(t), r, v)
 
             return self._with_partials(one, y)
 

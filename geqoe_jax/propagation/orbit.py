@@ -25,11 +25,11 @@ from geqoe_jax.propagation.integrator.driver import Integration
 from geqoe_jax.propagation.integrator.method import MAX_STEPS, Method, as_method
 from geqoe_jax.propagation.orbit_system import CartesianSystem, GeqoeSystem
 from geqoe_jax.propagation.results import Orbit, nan_unless, warn_of_failures
+from geqoe_jax.propagation.vector_field import EQUATIONS
 from geqoe_jax.solvers.picard import Picard
 
 TOLERANCE = 1e-12
 
-_EQUATIONS = ("geqoe", "cartesian")
 _JACOBIANS = {"autodiff": None, "analytic": element_jacobian}
 
 
@@ -112,8 +112,8 @@ def solve(
     max_steps: int = MAX_STEPS,
 ) -> Solution:
     """Check the arguments of `propagate`, and integrate."""
-    if equations not in _EQUATIONS:
-        raise unknown_name("equations", equations, _EQUATIONS)
+    if equations not in EQUATIONS:
+        raise unknown_name("equations", equations, EQUATIONS)
     if jacobian not in _JACOBIANS:
         raise unknown_name("Jacobian", jacobian, _JACOBIANS)
     t0, times = as_times(model, t0, "t0", ()), as_output_times(model, times)

@@ -18,7 +18,7 @@ from geqoe_jax.elements.charts import CHARTS
 from geqoe_jax.elements.geqoe import State, axis_elements, mean_motion, semi_major_axis
 from geqoe_jax.forces.model import Model
 from geqoe_jax.motion.equations import element_rates
-from geqoe_jax.motion.newton import acceleration
+from geqoe_jax.motion.newton import total_acceleration
 from geqoe_jax.numerics.angles import atan2, wrap
 from geqoe_jax.numerics.vec import Scalar, split
 from geqoe_jax.propagation.impulses import across
@@ -175,7 +175,7 @@ class CartesianSystem(AbstractOrbitSystem):
 
     def rates(self, t: Scalar, y: Vector) -> Vector:
         r, v = split(y)
-        a, H = acceleration(self.model, t, r, v), r.cross(v)
+        a, H = total_acceleration(self.model, t, r, v), r.cross(v)
         h = H.norm()
         L_dot = h / (r @ r) + r.z * (a @ H) / (h * (h + H.z) + 1e-14 * h * h)
         return jnp.stack([v.x, v.y, v.z, a.x, a.y, a.z, L_dot])

@@ -49,7 +49,9 @@ class Variational(eqx.Module):
     jacobian: Callable | None = None
     """∂f/∂y. By default, autodiff gives it."""
 
-    def __call__(self, t: Array, state: tuple[Array, Array], args: Any) -> tuple[Array, Array]:
+    def __call__(
+        self, t: Array, state: tuple[Array, Array], args: Any = None
+    ) -> tuple[Array, Array]:
         y, Phi = state
         jacobian = self.jacobian or jax.jacfwd(self.rates, 1)
         return self.rates(t, y, args), jacobian(t, y, args) @ Phi

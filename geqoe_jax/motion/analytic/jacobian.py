@@ -12,6 +12,9 @@ from geqoe_jax.motion.analytic.symbols import Symbols, symbols
 from geqoe_jax.motion.equations import at_elements
 from geqoe_jax.numerics.vec import Scalar
 
+_NAMES = {"𝔣/y": "df_dy_explicit", "𝔣/a": "df_da", "a/y": "da_dy", "𝔣/b": "df_db"}
+_NAMES |= {"b/x": "db_dx", "x/y": "dx_dy", "b/y": "db_dy", "f/y": "df_dy"}
+
 
 def blocks(s: Symbols) -> dict[str, Array]:
     """Each matrix of Appendix A by name, and their sum "f/y". "𝔣" is f with a and b held fixed."""
@@ -33,7 +36,7 @@ def blocks(s: Symbols) -> dict[str, Array]:
 
 def element_jacobian(model: Model, t: Scalar, y: State) -> Float[Array, "6 6"]:
     """∂f/∂y at one set of elements, unchecked."""
-    return blocks(symbols(model, t, y))["f/y"]
+    return _all_blocks(model, t, y)["f/y"]
 
 
 def analytic_jacobian(model: Model, t: ArrayLike, y: Any) -> Float[Array, "... 6 6"]:
@@ -48,3 +51,21 @@ def analytic_jacobian(model: Model, t: ArrayLike, y: Any) -> Float[Array, "... 6
         SpanError: if `t` is outside the model's span.
     """
     return at_elements(element_jacobian, model, t, y)
+
+
+def jacobian_blocks(model: Model, t: ArrayLike, y: Any) -> dict[str, Float[Array, "... m n"]]:
+    """The blocks of the paper's Appendix A at the GEqOE `y`, (..., 6), by the paper's formulas.
+
+    With a = (r, u, h, c, L), b = (U_t, P_r, P_f, F_h, S) and f(y) = 𝔣(y, a, b), they make up
+    ∂f/∂y = ∂𝔣/∂y + ∂𝔣/∂a ∂a/∂y + ∂𝔣/∂b ∂b/∂x ∂x/∂y.
+
+    Returns:
+        The matrices by name: "df_dy_explicit", "df_da", "da_dy", "df_db", "db_dx", "dx_dy",
+        "db_dy", and "df_dy", which is `analytic_jacobian`. It raises as that does.
+    """
+    found = at_elements(_all_blocks, model, t, y)
+    return {name: found[key] for key, name in _NAMES.items()}
+
+
+def _all_blocks(model: Model, t: Scalar, y: State) -> dict[str, Array]:
+    return blocks(symbols(model, t, y))

@@ -1,5 +1,6 @@
 """How to integrate: the solver and its step control, as the caller chose them."""
 
+import operator
 from typing import Any
 
 import diffrax
@@ -15,7 +16,6 @@ from geqoe_jax.numerics.inputs import as_count, as_parameter
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.solvers.multistep import Multistep
 from geqoe_jax.solvers.picard import Picard
-from geqoe_jax.solvers.rk4 import RK4
 
 MAX_STEPS = 1_000_000
 _TOLERANCES = 1e-15, 1e-2
@@ -58,14 +58,31 @@ def _as_solver(solver: Any, step: Array | None, tolerance: Array) -> diffrax.Abs
     name = type(solver).__name__
     if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
         raise GeqoeError(f"{name} needs an equation in several terms. Choose a plain ODE solver.")
-    if step is None and (
-        isinstance(solver, RK4) or not isinstance(solver, diffrax.AbstractAdaptiveSolver)
-    ):
+    if step is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         raise GeqoeError(f"{name} has no error estimate. Give it a fixed step, such as step=60.")
+    return _completed(solver, tolerance)
+
+
+def _completed(solver: Any, tolerance: Array) -> diffrax.AbstractSolver:
+    """The solver with the settings that `diffeqsolve` would give it."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return eqx.tree_at(lambda s: s.solver, solver, _completed(solver.solver, tolerance))
     if isinstance(solver, diffrax.AbstractImplicitSolver):
-        newton = optimistix.Newton(rtol=tolerance, atol=tolerance)  # pyright: ignore[reportArgumentType]
-        solver = eqx.tree_at(lambda s: s.root_finder, solver, newton)
+        solver = eqx.tree_at(
+            lambda s: s.root_finder, solver, _root_finder(solver.root_finder, tolerance)
+        )
     if isinstance(solver, diffrax.AbstractRungeKutta):
         # Of diffrax's loops over the stages, only this one is differentiable in both modes.
         solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
     return solver
+
+
+def _root_finder(given: Any, tolerance: Any) -> Any:
+    """The caller's root finder, with any tolerance that it leaves to the step controller."""
+    default = diffrax.with_stepsize_controller_tols(diffrax.VeryChord)()
+    if eqx.tree_equal(given, default) is True:  # A chord converges too slowly for our tolerances.
+        return optimistix.Newton(rtol=tolerance, atol=tolerance)
+    for name, value in ("rtol", tolerance), ("atol", tolerance), ("norm", optimistix.max_norm):
+        if getattr(given, name, None) is default.rtol:
+            given = eqx.tree_at(operator.attrgetter(name), given, value)
+    return given
