@@ -178,8 +178,12 @@ def define(name: str, evaluate: Callable) -> Primitive:
 
     def abstract(*args: Any, program: Program, types: Like) -> list:
         # Within `shard_map`, the outputs vary over the same devices as the arguments.
-        varying = args[0].manual_axis_type
-        return [_plain(x).update(manual_axis_type=varying) for x in types]
+        first = args[0].update(weak_type=False)
+        whole = first.update(shape=(), sharding=first.sharding.update(spec=jax.P()))
+        return [
+            (first if x.shape == first.shape else whole).update(shape=x.shape, dtype=x.dtype)
+            for x in types
+        ]
 
     primitive.def_impl(evaluate)
     primitive.def_abstract_eval(abstract)

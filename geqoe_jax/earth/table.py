@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,7 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from geqoe_jax.backend.fusion import fence
+from geqoe_jax.backend.fusion import fence, fused
+from geqoe_jax.numerics.masks import nan_unless
 
 _DEGREE = 13
 _MIN_SEGMENTS = 16
@@ -51,32 +51,31 @@ class Table(eqx.Module):
 
     def __call__(self, t: Float[ArrayLike, ""]) -> Float[Array, "*shape"]:
         """The value at time `t`. It is NaN from half a segment outside the table."""
-        row, s = self._locate(t)
-        return _horner(row, s, False)
+        row, s = self._row(t)
+        return fence(_horner(row, s, None))
 
     def rate(self, t: Float[ArrayLike, ""]) -> Float[Array, "*shape"]:
         """The time derivative at `t`, without autodiff."""
-        row, s = self._locate(t)
-        return _horner(row, s, True) * (2 / lax.stop_gradient(self.step))
+        row, s = self._row(t)
+        return fence(_horner(row, s, 2 / lax.stop_gradient(self.step)))
 
-    def _locate(self, t: Float[ArrayLike, ""]) -> tuple[Array, Any]:
-        """The coefficients of the segment that holds `t`, and the place of `t` in it, -1 to 1."""
+    def _row(self, t: Float[ArrayLike, ""]) -> tuple[Array, Array]:
         table = lax.stop_gradient(self)
-        index = jnp.floor((lax.stop_gradient(t) - table.start) / table.step)
-        index = jnp.clip(index, 0.0, table.last)
-        row = lax.dynamic_index_in_dim(
-            table.coefficients,
-            index.astype(jnp.int32),
-            keepdims=False,
-            allow_negative_indices=False,
-        )
-        s = 2 * (t - (table.start + index * table.step)) / table.step - 1
-        return row, jnp.where(jnp.abs(s) <= 2, s, jnp.nan)
+        index, s = _locate(jnp.asarray(t, float), table.start, table.step, table.last)
+        return lax.dynamic_index_in_dim(table.coefficients, index, allow_negative_indices=False), s
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _horner(row: Array, s: Array, slope: bool) -> Array:
-    """The polynomial with the coefficients `row` at s, or its slope there."""
-    terms = jnp.split(row, len(row))  # Unstacked, they would take XLA many passes to simplify.
-    terms = [k * c for k, c in enumerate(terms)][1:] if slope else terms
-    return fence(functools.reduce(lambda total, c: total * s + c, reversed(terms)))[0]
+@fused
+def _locate(t: Array, start: Array, step: Array, last: Array) -> tuple[Array, Array]:
+    """The segment that holds `t`, and the place of `t` in it, from -1 to 1."""
+    index = jnp.clip(jnp.floor((t - start) / step), 0.0, last)
+    s = 2 * (t - (start + index * step)) / step - 1
+    return index.astype(jnp.int32), nan_unless(jnp.abs(s) <= 2, s)
+
+
+@jax.jit
+def _horner(row: Array, s: Array, s_dot: Array | None) -> Array:
+    """The polynomial with the coefficients `row` at s or, given the rate of s, its own rate."""
+    terms = jnp.split(row, _DEGREE + 1, 1)  # Unstacked, they take XLA many passes to simplify.
+    terms = terms if s_dot is None else [k * s_dot * c for k, c in enumerate(terms)][1:]
+    return functools.reduce(lambda total, c: total * s + c, reversed(terms))[0, 0]

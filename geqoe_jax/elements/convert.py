@@ -18,6 +18,7 @@ from geqoe_jax.errors import GeqoeError, Reason, StateError, warn
 from geqoe_jax.forces.model import Model, as_times, in_span, prepared
 from geqoe_jax.numerics.blocks import in_blocks, out_of_blocks
 from geqoe_jax.numerics.inputs import as_floats
+from geqoe_jax.numerics.masks import nan_unless
 from geqoe_jax.numerics.vec import Scalar, Vec, split
 
 States = Float[Array, "... 6"]
@@ -96,7 +97,7 @@ def placeholder_state(model: Model) -> State:
     """A valid state to compute on in place of a bad one, whose NaN would spread to gradients."""
     mu, radius = jax.lax.stop_gradient((model.mu, model.radius))
     r = jnp.maximum(2 * radius, jnp.cbrt(mu * 1e7))
-    return jnp.array([0.6, 0.0, 0.8, 0.0, 0.0, 0.0]) * r + jnp.eye(6)[4] * 1.1 * jnp.sqrt(mu / r)
+    return np.array([0.6, 0.0, 0.8, 0.0, 0.0, 0.0]) * r + np.eye(6)[4] * 1.1 * jnp.sqrt(mu / r)
 
 
 def safe_from_state(
@@ -197,7 +198,7 @@ def _convert(model: Model, t: Array, values: Array, source: str, target: str) ->
             unfit = jnp.where(jnp.all(jnp.isfinite(result)), unfit, int(Reason.DEGENERATE))
             reason = jnp.where(reason == 0, unfit, reason)
         reason = jnp.where(timely, reason, int(Reason.OUT_OF_SPAN))
-        return jnp.where(reason == 0, result, jnp.nan), reason, x
+        return nan_unless(reason == 0, result), reason, x
 
     return over_rows(one, t, values)
 

@@ -17,6 +17,7 @@ from geqoe_jax.forces.gravity.harmonics import SphericalHarmonics
 from geqoe_jax.forces.model import Model
 from geqoe_jax.numerics.angles import atan2
 from geqoe_jax.numerics.fixed_point import fixed_point
+from geqoe_jax.numerics.masks import nan_unless
 from geqoe_jax.numerics.vec import Scalar, Vec, join, split
 
 Elements = tuple[Scalar, ...]
@@ -78,7 +79,7 @@ def from_state(mu: Scalar, j2: Oblateness, x: State) -> State:
     size = 1e-12 * (1 + osculating[4] ** 2 + osculating[5] ** 2)
     tolerance = jax.lax.stop_gradient((size * osculating[0], *[size] * 5))
     (a, *rest), change = fixed_point(improve, osculating, tolerance, 200)
-    a = jnp.where(jnp.abs(change[0]) < 1e-8 * a, a, jnp.nan)
+    a = nan_unless(jnp.abs(change[0]) < 1e-8 * a, a)
     return jnp.stack([mean_motion(mu, a), *rest])
 
 

@@ -18,6 +18,7 @@ from geqoe_jax.earth.epoch import Epoch, as_epoch, seconds_from
 from geqoe_jax.errors import GeqoeError, SpanError
 from geqoe_jax.forces.terms import AbstractImpulse, AbstractPotential
 from geqoe_jax.numerics.inputs import as_floats, as_parameter
+from geqoe_jax.numerics.masks import nan_unless
 from geqoe_jax.numerics.units import in_unit
 from geqoe_jax.numerics.vec import Scalar, Vec, join
 
@@ -170,8 +171,7 @@ def within_span(model: Model, t: Scalar) -> Scalar:
 
 def if_in_span(function: Callable[[Scalar], Any], model: Model, t: Scalar) -> Any:
     """function(t), or NaN, which no gradient passes through, if `t` is outside the model's span."""
-    results = function(within_span(model, t))
-    return jax.tree.map(lambda x: jnp.where(in_span(model.span, t), x, jnp.nan), results)
+    return nan_unless(in_span(model.span, t), function(within_span(model, t)))
 
 
 def as_times(model: Model, times: Any, name: str = "times", shape: tuple | None = None) -> Array:

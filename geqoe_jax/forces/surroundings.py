@@ -12,6 +12,7 @@ from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.errors import GeqoeError
 from geqoe_jax.forces.manoeuvres import Burn, Impulse
 from geqoe_jax.numerics.inputs import as_parameter
+from geqoe_jax.numerics.masks import nan_unless
 from geqoe_jax.numerics.vec import Scalar
 
 T = TypeVar("T")
@@ -90,4 +91,4 @@ def mass_at(t: Any, mass: Scalar, manoeuvres: Iterable[Burn | Impulse] | None) -
     """The mass at `t` seconds, given that at t = 0. NaN once the manoeuvres have spent it all."""
     for manoeuvre in manoeuvres or ():
         mass = mass - (manoeuvre.spent(t) - manoeuvre.spent(jnp.asarray(_JUST_BEFORE)))
-    return jnp.where(mass > 0, mass, jnp.nan)
+    return nan_unless(mass > 0, mass)

@@ -22,7 +22,8 @@ from jaxtyping import Array, Bool, Int
 from geqoe_jax.backend.closures import hoist
 from geqoe_jax.backend.primitive import Arrays, Places, Program, call
 from geqoe_jax.backend.tracing import any_in_batch
-from geqoe_jax.numerics.checkpoints import read, reverse_steps, select, stack_of, write
+from geqoe_jax.numerics.checkpoints import read, reverse_steps, stack_of, write
+from geqoe_jax.numerics.masks import select
 
 
 class StepResult(NamedTuple):

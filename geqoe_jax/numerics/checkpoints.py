@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from geqoe_jax.numerics.masks import select
+
 _SLOTS = 128
 _UNSIGNED = {"allow_negative_indices": False}
 
@@ -67,11 +69,6 @@ def _record(replay: Callable, tape: _Tape) -> _Tape:
         jnp.where(going, tape.end, here + taken),
         select(going, tape.following, point),
     )
-
-
-def select(condition: Array, yes: Any, no: Any) -> Any:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda yes, no: jnp.where(condition, yes, no), yes, no)
 
 
 def stack_of(tree: Any, count: int) -> Any:

@@ -82,11 +82,8 @@ def linear_fixed_point(J: Callable[[T], T], b: T, limit: int) -> T:
 
 def exceeds(tolerance: Any, x: T, change: T) -> Array:
     """Whether the length of a change in x is above both the `tolerance` and rounding."""
-
-    def square(tree: T) -> Any:
-        return sum(jnp.vdot(leaf, leaf) for leaf in jax.tree.leaves(tree))
-
-    return square(change) > tolerance**2 + _ROUNDING**2 * square(x)
+    excess = jax.tree.map(lambda x, dx: jnp.sum(dx**2 - (_ROUNDING * x) ** 2), x, change)
+    return sum(jax.tree.leaves(excess)) > tolerance**2
 
 
 def iterate(

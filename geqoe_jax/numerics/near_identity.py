@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from geqoe_jax.backend.closures import hoist
 from geqoe_jax.backend.tracing import any_in_batch
+from geqoe_jax.numerics.masks import nan_unless
 
 Vector = Float[Array, " n"]
 
@@ -44,7 +45,7 @@ def _invert(function: Callable, constants: list, target: Vector, scales: Vector)
 
     start = target, jnp.zeros(()), 0, jnp.array(True)
     x, size, count, _ = jax.lax.while_loop(lambda c: c[3] & (c[2] < _MOST_PASSES), improve, start)
-    return jnp.where((count < _MOST_PASSES) | (size < _LARGEST_JUMP), x, jnp.nan)
+    return nan_unless((count < _MOST_PASSES) | (size < _LARGEST_JUMP), x)
 
 
 def _implicit(function: Callable, primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:

@@ -18,6 +18,7 @@ from geqoe_jax.errors import GeqoeError, Reason
 from geqoe_jax.forces.model import Model, as_times, within_span
 from geqoe_jax.forces.varied import Varied
 from geqoe_jax.numerics.inputs import as_floats
+from geqoe_jax.numerics.masks import nan_unless
 from geqoe_jax.numerics.progress import progress_bar
 from geqoe_jax.numerics.units import STATE
 from geqoe_jax.numerics.vec import Scalar, split
@@ -26,7 +27,7 @@ from geqoe_jax.propagation.cloud_system import CloudSystem
 from geqoe_jax.propagation.integrator.driver import Integration, initial_carry
 from geqoe_jax.propagation.integrator.method import MAX_STEPS, Method, as_method
 from geqoe_jax.propagation.orbit import as_output_times, check_start
-from geqoe_jax.propagation.results import Cloud, nan_unless, warn_of_failures
+from geqoe_jax.propagation.results import Cloud, warn_of_failures
 from geqoe_jax.solvers.multistep import Multistep
 
 TOLERANCE = 3e-11

@@ -122,7 +122,8 @@ class CloudSystem(AbstractSystem):
         return jnp.maximum(error, (size(y_error[1]) / size(y[1])).max(axis=0) / _STM_SLACK)
 
     def longest_step(self, y: Any, sign: Scalar) -> Scalar:
-        radius = jnp.nanmin(Vec.of(self._states(y)).norm())
+        radii = Vec.of(self._states(y)).norm()
+        radius = jnp.min(jnp.where(radii > 0, radii, jnp.inf))
         return _LONGEST_ARC * radius * jnp.sqrt(radius / self.model.mu)
 
     def is_low(self, y: Any) -> Array:
@@ -137,7 +138,7 @@ class CloudSystem(AbstractSystem):
         r, v = split(self._states(y))
         height, fall = r @ r - self.model.radius**2, -sign * (r @ v)
         discriminant = fall * fall - height * (v @ v - self.model.mu / r.norm())
-        speed = fall + jnp.sqrt(discriminant)
+        speed = jnp.where(discriminant >= 0, fall + jnp.sqrt(jnp.abs(discriminant)), 0.0)
         return jnp.where(height <= 0, 0.0, jnp.where(speed > 0, height / speed, jnp.inf))
 
     def _states(self, y: Any) -> Float[Array, "6 n"]:

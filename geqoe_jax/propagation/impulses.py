@@ -7,6 +7,7 @@ from geqoe_jax.elements.geqoe import State
 from geqoe_jax.forces.model import Model, impulses
 from geqoe_jax.forces.terms import AbstractImpulse
 from geqoe_jax.numerics.fixed_point import fixed_point
+from geqoe_jax.numerics.masks import nan_unless
 from geqoe_jax.numerics.vec import Scalar
 
 
@@ -25,7 +26,7 @@ def across(model: Model, t: Scalar, x: State, sign: Scalar) -> State:
         # The axes of a kick may depend on the state before it, which is the unknown.
         tolerance = lax.stop_gradient(1e-15 * jnp.linalg.norm(after[3:]))
         x, change = fixed_point(lambda x: after - jump(impulse, x), after, tolerance, 200)
-        return jnp.where(jnp.abs(change).max() < 1e3 * tolerance, x, jnp.nan)
+        return nan_unless(jnp.abs(change).max() < 1e3 * tolerance, x)
 
     def undo(x: State) -> State:
         for impulse in reversed(impulses(model)):

@@ -19,12 +19,13 @@ from geqoe_jax.errors import Reason, unknown_name
 from geqoe_jax.forces.model import Model, as_times, prepared, within_span
 from geqoe_jax.motion.analytic.jacobian import element_jacobian
 from geqoe_jax.numerics.inputs import as_floats
+from geqoe_jax.numerics.masks import nan_unless
 from geqoe_jax.numerics.units import STATE
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.propagation.integrator.driver import Integration
 from geqoe_jax.propagation.integrator.method import MAX_STEPS, Method, as_method
 from geqoe_jax.propagation.orbit_system import CartesianSystem, GeqoeSystem
-from geqoe_jax.propagation.results import Orbit, nan_unless, warn_of_failures
+from geqoe_jax.propagation.results import Orbit, warn_of_failures
 from geqoe_jax.propagation.vector_field import EQUATIONS
 from geqoe_jax.solvers.picard import Picard
 
@@ -165,7 +166,7 @@ def _solve(
     to_elements, (y0, x0, start) = (jax.jacfwd(enter, has_aux=True) if stm else enter)(x0)
     nu = lax.stop_gradient(y0[0])
     if equations == "geqoe":
-        system = GeqoeSystem(model, jnp.ones(6).at[0].set(nu), stm, _JACOBIANS[jacobian])
+        system = GeqoeSystem(model, jnp.stack([nu] + [1.0] * 5), stm, _JACOBIANS[jacobian])
     else:
         a = semi_major_axis(lax.stop_gradient(model.mu), nu)
         system = CartesianSystem(model, jnp.stack([a] * 3 + [a * nu] * 3 + [1.0]), stm)

@@ -1,9 +1,6 @@
 """What a propagation returns."""
 
-from typing import Any
-
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -93,13 +90,6 @@ class Cloud(AbstractResult):
 
 
 _NO_TUPLE = str.maketrans("", "", "(,)")
-
-
-def nan_unless(ok: Array, values: Any) -> Any:
-    """NaN where `ok`, which spans the leading axes, is false. No gradient passes through there."""
-    if values is None:
-        return None
-    return jnp.where(jnp.expand_dims(ok, range(ok.ndim, values.ndim)), values, jnp.nan)
 
 
 def warn_of_failures(result: AbstractResult) -> None:

@@ -9,9 +9,10 @@ from jaxtyping import Array, ArrayLike, Float
 from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.forces.model import Model
 from geqoe_jax.numerics.inputs import as_floats
+from geqoe_jax.numerics.masks import nan_unless
 from geqoe_jax.numerics.units import STATE_COVARIANCE, in_unit
 from geqoe_jax.propagation.cloud import as_samples, propagate_cloud
-from geqoe_jax.propagation.results import Cloud, nan_unless
+from geqoe_jax.propagation.results import Cloud
 from geqoe_jax.uncertainty.gaussian import as_covariance
 
 

@@ -15,9 +15,10 @@ from geqoe_jax.elements.convert import safe_from_state, safe_to_state
 from geqoe_jax.errors import CovarianceError, GeqoeError, Reason, warn
 from geqoe_jax.forces.model import Model, prepared
 from geqoe_jax.numerics.inputs import as_count, as_floats
+from geqoe_jax.numerics.masks import nan_unless
 from geqoe_jax.numerics.units import STATE
 from geqoe_jax.numerics.vec import Scalar
-from geqoe_jax.propagation.results import AbstractResult, nan_unless
+from geqoe_jax.propagation.results import AbstractResult
 from geqoe_jax.uncertainty.distributions.base import AbstractDistribution
 from geqoe_jax.uncertainty.distributions.mixture import Mixture
 from geqoe_jax.uncertainty.gaussian import as_key
@@ -134,7 +135,10 @@ def _frozen_unless(ok: Array, values: Array) -> Array:
 
 @compiled
 def _sample(forecast: Forecast, key: PRNGKeyArray, n: int) -> Array:
-    model, draws = prepared(forecast.model, wide=n >= 1000), forecast.distribution.draws(key, n)
+    model, draws = (
+        prepared(forecast.model, wide=n * len(forecast.times) >= 100_000),
+        forecast.distribution.draws(key, n),
+    )
 
     def at(row: tuple) -> Array:
         t, distribution = row
@@ -170,7 +174,7 @@ def _log_prob(forecast: Forecast, states: Array) -> Array:
 
         y, volume, inside = jax.vmap(one)(states)
         density = distribution.log_density(_frozen_unless(ok, y).T, chart(name).angles)
-        outside = jnp.where(jnp.any(jnp.isnan(states), axis=1), jnp.nan, -jnp.inf)
+        outside = nan_unless(~jnp.isnan(states).any(axis=1), jnp.full(len(states), -jnp.inf))
         return jnp.where(inside, density + volume, outside)
 
     times = jnp.where(forecast.ok, forecast.times, 0.0)

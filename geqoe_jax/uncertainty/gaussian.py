@@ -19,8 +19,8 @@ from geqoe_jax.forces.model import Model, as_times
 from geqoe_jax.forces.selector import Selector
 from geqoe_jax.forces.varied import Varied
 from geqoe_jax.numerics.inputs import as_count, as_floats, as_parameter
+from geqoe_jax.numerics.masks import nan_unless
 from geqoe_jax.numerics.units import in_unit, products
-from geqoe_jax.propagation.results import nan_unless
 from geqoe_jax.uncertainty.prior import Prior, bind, points, square_root
 
 # On the scale of correlations: what rounding can do to a covariance.

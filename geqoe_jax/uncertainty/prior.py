@@ -13,8 +13,8 @@ from geqoe_jax.elements.convert import placeholder_state, safe_to_state
 from geqoe_jax.elements.geqoe import State
 from geqoe_jax.forces.model import Model, within_span
 from geqoe_jax.forces.varied import Varied
+from geqoe_jax.numerics.masks import nan_unless
 from geqoe_jax.numerics.vec import Scalar
-from geqoe_jax.propagation.results import nan_unless
 
 
 class Prior(eqx.Module):
@@ -130,7 +130,7 @@ def square_root(P: Float[Array, "n n"]) -> Float[Array, "n n"]:
         values = jnp.where(
             sound & (index >= j), rest[j] / jnp.sqrt(jnp.where(sound, pivot, 1.0)), 0
         )
-        values = jnp.where(pivot >= -1e-3 * variances[j], values, jnp.nan)
+        values = nan_unless(pivot >= -1e-3 * variances[j], values)
         return rest - jnp.outer(values, values), values
 
     return jax.lax.scan(column, P, index)[1].T

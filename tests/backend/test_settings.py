@@ -17,7 +17,7 @@ SHARDED = """
 import jax, numpy as np, geqoe_jax as gq
 from orbits import central, close, simple, state
 
-split, mesh = jax.P("i"), jax.make_mesh((2,), ("i",), (jax.sharding.AxisType.Auto,))
+split, mesh = jax.P("i"), jax.sharding.Mesh(jax.devices(), ("i",))
 states = np.stack([state("leo"), state("molniya")])
 
 def final(push, x):

@@ -1,4 +1,4 @@
-"""The public vector field and solvers in a plain `diffeqsolve`, and other solvers in `propagate`."""
+"""Our vector field and solvers in a plain `diffeqsolve`, and other solvers in `propagate`."""
 
 import diffrax
 import equinox as eqx

@@ -22,7 +22,7 @@ from geqoe_jax.backend.tracing import any_in_batch, stop_gradient
 from geqoe_jax.errors import Reason
 from geqoe_jax.forces.model import impulses, in_span, within_span
 from geqoe_jax.numerics.adaptive_loop import StepResult, adaptive_loop
-from geqoe_jax.numerics.checkpoints import select
+from geqoe_jax.numerics.masks import select
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.propagation.integrator.method import Method
 from geqoe_jax.propagation.integrator.step_control import Controller, Schedule, Trial, control_step
@@ -85,7 +85,6 @@ class Integration:
         """
         schedule = Schedule.of(self.t0, self.times)
         self.schedule = schedule._replace(ends=jnp.maximum(schedule.ends, horizon))
-        self.ordered = self.times[schedule.order]
         side = (schedule.forward == 0).astype(int)
         carry = initial_carry(self.system, self.method, self.y0, reason, side)
         if bookmark is not None:
@@ -95,10 +94,13 @@ class Integration:
         rows, few = schedule.order, self.system.few
         ys, last, bookmark = adaptive_loop(self._step, self._emit, carry[0], carry[1], rows, few)
 
-        side, lanes = (self.asked < self.t0).astype(int), (slice(None), *[None] * reason.ndim)
-        late = ~(((1 - 2 * side) * self.asked)[lanes] < last.failed_at[side])
-        reasons = jnp.where(late, last.reason[side], 0)
-        reasons = jnp.where(self.timely[lanes], reasons, int(Reason.OUT_OF_SPAN))
+        asked, timely = (x[:, *[None] * reason.ndim] for x in (self.asked, self.timely))
+        forward, backward = (
+            jnp.where(sign * asked < last.failed_at[None, side], 0, last.reason[None, side])
+            for side, sign in enumerate((1, -1))
+        )
+        reasons = jnp.where(asked < self.t0, backward, forward)
+        reasons = jnp.where(timely, reasons, int(Reason.OUT_OF_SPAN))
 
         def or_start(y: Array, y0: Array) -> Array:
             ok = jnp.expand_dims(reasons == 0, range(1, 1 + y.ndim - reasons.ndim))
@@ -168,9 +170,10 @@ class Integration:
 
     def _emit(self, piece: Any, index: Array) -> Any:
         """The state at an output time. Another solver's interpolant is too rough: step there."""
+        t = self.times[self.schedule.order[index]]
         if self.method.dense:
-            return self.method.solver.interpolation_cls(**piece).evaluate(self.ordered[index])
-        return self._solve(piece, self.ordered[index])[0]
+            return self.method.solver.interpolation_cls(**piece).evaluate(t)
+        return self._solve(piece, t)[0]
 
     def _impact(
         self, system: AbstractSystem, start: _Start, t1: Scalar, y1: Any, piece: Any, sign: Scalar

@@ -73,10 +73,10 @@ class Schedule(NamedTuple):
     @classmethod
     def of(cls, t0: Scalar, times: Float[Array, " T"]) -> "Schedule":
         times = lax.stop_gradient(times)
-        directed = jnp.where(times < t0, -times, times)
-        order = jnp.lexsort((directed, times < t0))
+        keys = times < t0, jnp.where(times < t0, -times, times), jnp.arange(len(times))
+        _, directed, order = lax.sort(keys, num_keys=2)
         ends = jnp.stack([times.max(), -times.min()])
-        return cls(order, directed[order], jnp.sum(times >= t0), ends)
+        return cls(order, directed, jnp.sum(times >= t0), ends)
 
     def covered(self, cursor: Array, last: Array, limit: Scalar, closed: Array) -> Array:
         """The first output from `cursor` on, and at most `last`, that lies beyond `limit`."""
@@ -129,7 +129,7 @@ def control_step(
     stop = jnp.where(accepted, stop, cursor)
     unwritten = jnp.where(stop < last, schedule.directed[stop], jnp.inf)
 
-    limits = method.max_steps, method.step is None
+    limits = method.max_steps, np.bool(method.step is None)
     news, when = _failure(trial, progress, accepted, worst, unwritten, limits, errors, impact, idle)
     record = (jnp.arange(2) == side).reshape(2, *[1] * news.ndim) & (news != 0)[None]
     reason = jnp.where(record, news[None], controller.reason)

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
 from geqoe_jax.backend.fusion import fence
+from geqoe_jax.numerics.masks import nan_unless
 from geqoe_jax.uncertainty.distributions.base import AbstractDistribution, Draws, even_normals
 from geqoe_jax.uncertainty.distributions.splitting import split
 from geqoe_jax.uncertainty.distributions.wrapped_normal import (
@@ -40,7 +41,7 @@ class Mixture(AbstractDistribution):
     def points(self, draws: Draws) -> Array:
         z, k = draws
         y = self.means[k] + sum(self.roots[:, :, j][k] * z[:, j, None] for j in range(z.shape[1]))
-        return jnp.where(self.weights[k][:, None] > 0, y, jnp.nan)
+        return nan_unless(self.weights[k] > 0, y)
 
     def log_density(self, y: Array, angles: tuple) -> Array:
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
