@@ -14,13 +14,14 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from geqoe_jax.backend.primitive import Arrays, Like, Program, define, like, lower_as
+from geqoe_jax.backend.primitive import Arrays, Like, Program, define, like, lower_as, of_some
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable)
@@ -37,8 +38,8 @@ def fused(function: F) -> F:
     """
 
     @functools.cache
-    def kernel(structure: Any, dtypes: tuple) -> tuple[Program, list, Callable]:
-        def parts(args: Arrays) -> tuple:
+    def kernel(structure: Any, dtypes: tuple) -> tuple[Program, list[int], Any]:
+        def parts(*args: Array) -> tuple:
             token = _in_kernel.set(True)
             try:
                 result = jax.tree.map(jnp.asarray, function(*structure.unflatten(args)))
@@ -46,20 +47,27 @@ def fused(function: F) -> F:
                 _in_kernel.reset(token)
             return eqx.partition(result, eqx.is_inexact_array)
 
-        traced = jax.jit(parts)
-        outputs = traced.eval_shape([jax.ShapeDtypeStruct((), dtype) for dtype in dtypes])
-        (types, tree), smooth = jax.tree.flatten(outputs), len(jax.tree.leaves(outputs[0]))
-        program = Program.of(lambda args: jax.tree.leaves(traced(list(args))), smooth)
-        return program, types, lambda leaves: eqx.combine(*tree.unflatten(leaves))
+        zeros = [np.zeros((), dtype) for dtype in dtypes]
+        traced, outputs = jax.make_jaxpr(parts, return_shape=True)(*zeros)
+        read = {id(x) for e in traced.eqns for x in e.invars} | {*map(id, traced.jaxpr.outvars)}
+        used = [i for i, x in enumerate(traced.jaxpr.invars) if id(x) in read]
+        value = of_some(lambda args: jaxpr_as_fun(traced)(*args), (*used,), zeros)
+        return Program.of(value, len(jax.tree.leaves(outputs[0]))), used, outputs
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         if _in_kernel.get():
             return function(*args)
         leaves, structure = jax.tree.flatten(args)
-        leaves = jnp.broadcast_arrays(*leaves)
-        program, types, rebuild = kernel(structure, tuple(x.dtype for x in leaves))
-        return rebuild(FUSED.bind(*leaves, program=program, types=like(types, *leaves[0].shape)))
+        program, used, outputs = kernel(structure, tuple(map(jnp.result_type, leaves)))
+        shape, (types, tree) = (
+            jnp.broadcast_shapes(*map(np.shape, leaves)),
+            jax.tree.flatten(outputs),
+        )
+        leaves = [jnp.broadcast_to(leaves[i], shape) for i in used]
+        return eqx.combine(
+            *tree.unflatten(FUSED.bind(*leaves, program=program, types=like(types, *shape)))
+        )
 
     return cast(F, call)
 

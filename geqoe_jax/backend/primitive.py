@@ -40,7 +40,7 @@ class Program:
         """A function that JAX can pull back by itself."""
 
         def pull(places: Places, args: Arrays, cotangents: Arrays) -> Arrays:
-            function = _of_some(lambda args: value(args)[:smooth], places, args)
+            function = of_some(lambda args: value(args)[:smooth], places, args)
             return jax.vjp(function, [args[i] for i in places])[1](list(cotangents))[0]
 
         return cls(jax.jit(value), smooth, pull)
@@ -51,7 +51,7 @@ def like(arrays: Sequence[Any], *lead: int) -> Like:
     return tuple(jax.ShapeDtypeStruct((*lead, *x.shape), x.dtype) for x in arrays)
 
 
-def _of_some(function: Callable, places: Places, args: Arrays) -> Callable[[Arrays], list[Array]]:
+def of_some(function: Callable, places: Places, args: Sequence) -> Callable[[Arrays], list[Array]]:
     """function(args), as a function of args[places] alone."""
     return lambda some: list(
         function([some[places.index(i)] if i in places else arg for i, arg in enumerate(args)])
@@ -60,7 +60,7 @@ def _of_some(function: Callable, places: Places, args: Arrays) -> Callable[[Arra
 
 def _push(function: Callable, places: Places, args: Arrays, tangents: Arrays) -> tuple[list, list]:
     """function(args), and its derivative along the `tangents` of args[places]."""
-    return jax.jvp(_of_some(function, places, args), ([args[i] for i in places],), ([*tangents],))
+    return jax.jvp(of_some(function, places, args), ([args[i] for i in places],), ([*tangents],))
 
 
 def _derived(make: Callable[..., Program]) -> Callable[..., Program]:
