@@ -3,13 +3,17 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-all lint validation-tools clean
+.PHONY: demo test test-jax test-all lint validation-tools clean
 
 demo: $(VENV)/.package
 	$(BIN)/geqoe realism leo --samples 10000 --plot realism.png
 
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
+
+test-jax: $(VENV)/.test
+	$(PYTEST) -m "not slow" tests/backend tests/numerics tests/propagation/test_gradients.py \
+		tests/propagation/test_diffrax.py tests/propagation/test_devices.py tests/cli/test_cache.py
 
 test-all: $(VENV)/.test
 	$(PYTEST)

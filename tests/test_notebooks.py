@@ -16,7 +16,7 @@ LOCAL = re.compile(r"(?<![\w/.:)])/[\w.-]+/|~/|\b[A-Z]:\\\\|site-packages|ipyker
 CLAIMS = {
     "1_why_geqoe": "assert report.revolutions['cartesian'] < 1 < 4 < report.revolutions['geqoe']",
     "2_gradients": (
-        "assert np.all(np.abs(fit.x - truth) < 4 * sigma) and np.all(sigma < truth / 20)\n"
+        "assert history[-1] < 4 and np.abs(found - wanted).max() < 0.5\n"
         "assert best.success and shaped[-1] < 0.8 * coasting[-1]"
     ),
     "3_check_your_partials": (

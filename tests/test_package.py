@@ -1,6 +1,7 @@
 """The shape of the package: its layers, and the names that it promises."""
 
 import ast
+import re
 import runpy
 import subprocess
 import sys
@@ -43,6 +44,18 @@ def test_each_layer_imports_only_those_above_it():
         for name in imports(source):
             if name.startswith("geqoe_jax."):
                 assert rank[name.split(".")[1]] <= rank[layer], f"{source} imports {name}"
+
+
+def test_only_the_backend_knows_the_insides_of_jax():
+    insides = (
+        r"jax\.(_src|core|extend|interpreters|experimental|config\.values)|jaxlib|equinox\.internal"
+    )
+    insides += r"|eqx\.internal|jax\.typeof|xla_"
+    package = ROOT / "geqoe_jax"
+    for source in package.glob("*/**/*.py"):
+        text = "\n".join([source.read_text(encoding="utf-8"), *imports(source)])
+        assert "config.read" not in text
+        assert source.parent.name == "backend" or not re.search(insides, text), source
 
 
 def test_the_public_names_are_these_and_all_load():

@@ -175,3 +175,11 @@ def test_an_inclination_out_of_range_gets_a_warning_that_names_degrees(inclinati
         gq.from_keplerian(398600.4418, elements)
     with pytest.warns(gq.GeqoeWarning, match="degrees"):
         gq.Gaussian(elements, np.eye(6), "keplerian")
+
+
+def test_the_volume_of_the_elements_has_a_closed_form():
+    model = gq.Model(398600.4415, [lambda t, r: 1e-4 * r[2] + 2e3 / (r @ r)])
+    x = gq.from_keplerian(model.mu, [9000.0, 0.2, 2.0, 0.5, 1.0, 4.0])
+    expected = np.linalg.slogdet(jax.jacfwd(gq.to_geqoe, 2)(model, 0.0, x))[1]
+    found = CHARTS["geqoe"].log_volume(model.mu, gq.to_geqoe(model, 0.0, x))
+    assert found == pytest.approx(expected, abs=1e-11)

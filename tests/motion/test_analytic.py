@@ -154,3 +154,13 @@ def test_either_jacobian_gives_the_same_transition_matrix():
     )
     assert not np.array_equal(analytic, autodiff)
     assert_close(analytic, autodiff, 1e-12)
+
+
+def test_the_public_blocks_make_up_the_jacobian():
+    model = gq.Model(398600.4415, forces=[gq.TangentialThrust(1e-6)])
+    y = np.array([1.05e-3, 0.1, -0.05, 2.0, 0.6, -0.3])
+    B = gq.jacobian_blocks(model, 0.0, y)
+    whole = B["df_dy_explicit"] + B["df_da"] @ B["da_dy"] + B["df_db"] @ B["db_dx"] @ B["dx_dy"]
+    np.testing.assert_allclose(whole, jax.jacfwd(gq.rates, 2)(model, 0.0, y), rtol=1e-9, atol=1e-20)
+    expected = jax.jacfwd(gq.to_cartesian, 2)(model, 0.0, y)
+    np.testing.assert_allclose(B["dx_dy"], expected, rtol=1e-10, atol=1e-10)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 import pytest
-from orbits import EPOCH, MU, by_scipy, central, close, distance, newton, simple, state
+from orbits import EPOCH, MU, by_scipy, close, distance, newton, simple, state
 
 import geqoe_jax as gq
 
@@ -64,16 +64,6 @@ def test_nothing_is_evaluated_outside_the_span():
         assert np.isnan(traced(9001.0)).all() and np.isfinite(traced(9000.0)).all()
     assert np.isnan(EARTH.potentials[0](1e7, LEO[:3]))
     assert np.isnan(EARTH.forces[0](1e7, LEO)).all()
-
-
-def test_gradients_under_jit_and_vmap_at_several_times():
-    def total(x0):
-        return gq.propagate(MODEL, x0, [1000.0, 4000.0, 9000.0]).states[:, 0].sum()
-
-    states = np.stack([LEO, state("molniya")])
-    gradients = jax.jit(jax.vmap(jax.grad(total)))(states)
-    for x0, gradient in zip(states, gradients, strict=True):
-        close(gradient[0], central(lambda s, x0=x0: total(x0 + s * np.eye(6)[0]), 0.0, 0.1), 1e-7)
 
 
 def test_a_wrapped_solver():

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from orbits import EPOCH, J2, MU, Oblate, Push, central, close, simple, state
+from orbits import EPOCH, MU, Oblate, Push, central, close, simple, state
 
 import geqoe_jax as gq
 
@@ -51,7 +51,6 @@ def cloud(p, x0):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("function", [orbit, cloud])
 def test_first_derivatives_in_both_modes(function):
     value, forward = jax.jit(function), jax.jit(jax.jacfwd(function))
@@ -72,7 +71,6 @@ def miss(p):
     return gq.propagate(model, x0, 5000.0 + 100 * p[2:]).elements[0, 3] ** 2
 
 
-@pytest.mark.slow
 def test_the_hessian_matches_second_differences():
     p, value = np.full(3, 0.1), jax.jit(miss)
     hessian = jax.jit(jax.hessian(miss))(p)
@@ -82,7 +80,6 @@ def test_the_hessian_matches_second_differences():
         close(hessian[a, b], central(slope, 0.0, 0.3), 1e-6)
 
 
-@pytest.mark.slow
 def test_the_transition_matrix_is_the_derivative_and_has_one():
     def run(x0):
         result = gq.propagate(simple(push=1e-7), x0, [7000.0], stm=True)
@@ -94,26 +91,26 @@ def test_the_transition_matrix_is_the_derivative_and_has_one():
     close(second, central(lambda s: run(x0 + s * UNITS)[1], 0.0, 0.1), 1e-6)
 
 
-def test_bad_members_of_a_batch_leave_the_gradient_of_the_rest():
-    def loss(j2, states):
-        def one(x0):
-            result = gq.propagate(simple(j2, 1e-8, wall=7500.0), x0, [30000.0])
-            return jnp.where(result.ok[:, None], result.states**2, 0.0).sum()
-
-        return jax.vmap(one)(states).sum()
+# Up to a dozen moving numbers go by the Jacobian, and more by the adjoint.
+@pytest.mark.parametrize("count", [1, 13])
+def test_a_batch_of_gradients_at_several_times_beside_bad_members(count):
+    def loss(pushes, x0):
+        model = simple().with_forces(lambda t, x: 1e-9 * pushes.mean() * x[3:])
+        model = eqx.tree_at(lambda m: m.forces[0].wall, model, jnp.array(7500.0))
+        result = gq.propagate(model, x0, np.linspace(0, 86400, 4))
+        return jnp.where(result.ok[-1], result.states[:, 0], 0.0).sum()
 
     good, falling = state("circular equatorial"), state("leo") * [1, 1, 1, 0.8, 0.8, 0.8]
-    gradient = jax.jit(jax.grad(loss, (0, 1)))
-    shared, each = gradient(
-        J2, np.stack([good, np.nan * good, 2 * good, falling, state("molniya")])
-    )
-    alone = gradient(J2, np.stack([good] * 5))
-    close(shared, alone[0] / 5, 1e-8)
-    close(each[0], alone[1][0], 1e-9)
-    assert np.all(each[1:] == 0)
+    states = np.stack([good, state("leo"), np.nan * good, 2 * good, falling, state("molniya")])
+    pushes, value = np.ones(count), jax.jit(loss)
+    by_push, by_state = jax.jit(jax.vmap(jax.grad(loss, (0, 1)), (None, 0)))(pushes, states)
+    assert np.all(by_push[2:] == 0) and np.all(by_state[2:] == 0)
+    for k, x0 in enumerate(states[:2]):
+        close(by_push[k].sum(), central(lambda s, x0=x0: value(pushes + s, x0), 0.0, 0.1), 1e-6)
+        along = lambda s, x0=x0: value(pushes, x0 + s * UNITS)  # noqa: E731
+        close(by_state[k] @ UNITS, central(along, 0.0, 0.01), 1e-6)
 
 
-@pytest.mark.slow
 def test_reverse_mode_through_another_solver_and_manoeuvres():
     def final(p):
         kick = gq.Impulse(1000.0 + 100 * p[0], jnp.array([1e-2, 1e-3 * p[1], 0]), "TNW")

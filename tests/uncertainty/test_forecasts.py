@@ -119,7 +119,6 @@ def test_bad_arguments_are_refused(leo, options, cause):
         )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("name", ["unscented", "second-order", "mixture"])
 def test_a_nonlinear_method_has_derivatives_under_jit(leo, name, derivative):

@@ -42,9 +42,7 @@ def test_no_times_give_an_empty_forecast(leo):
     assert len(leo.realism(leo.model(), leo.gaussian(), []).statistic["geqoe"]) == 0
 
 
-@pytest.mark.parametrize(
-    "derivative", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_derivatives_match_differences_beside_bad_members(leo, derivative):
     """In the mean, the covariance, the times, a potential and a force, at e = i = 0."""
     P = np.asarray(leo.gaussian().covariance)
