@@ -6,9 +6,10 @@ with all its outputs; `fence` stores an array that would be computed again. Neit
 and other devices do without them.
 """
 
+import contextlib
 import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -40,11 +41,8 @@ def fused(function: F) -> F:
     @functools.cache
     def kernel(structure: Any, dtypes: tuple) -> tuple[Program, list[int], Any]:
         def parts(*args: Array) -> tuple:
-            token = _in_kernel.set(True)
-            try:
+            with unfused():
                 result = jax.tree.map(jnp.asarray, function(*structure.unflatten(args)))
-            finally:
-                _in_kernel.reset(token)
             return eqx.partition(result, eqx.is_inexact_array)
 
         zeros = [np.zeros((), dtype) for dtype in dtypes]
@@ -70,6 +68,16 @@ def fused(function: F) -> F:
         )
 
     return cast(F, call)
+
+
+@contextlib.contextmanager
+def unfused() -> Iterator[None]:
+    """Meanwhile, trace `fused` functions as they are written: slower to compile, faster if wide."""
+    token = _in_kernel.set(True)
+    try:
+        yield
+    finally:
+        _in_kernel.reset(token)
 
 
 def _each_entry(*args: Array, program: Program, types: Like) -> Arrays:

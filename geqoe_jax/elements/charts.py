@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from geqoe_jax.backend.compiled import each
 from geqoe_jax.elements import geqoe, j2, keplerian
 from geqoe_jax.elements.geqoe import Potential, State
 from geqoe_jax.elements.mean import chart as mean
@@ -34,8 +35,8 @@ class Chart(NamedTuple):
     """The elements that are angles, equal modulo 2π."""
     potential: Callable[[Model, Scalar], Potential] = no_potential
     """The potential that is built into the elements."""
-    average: Callable[[Model, Scalar, State, Vec], State] | None = None
-    """For mean elements: the step to them from the GEqOE of that potential, given the position."""
+    average: Callable[..., State] | None = None
+    """For mean elements: (model, t, y, position=None), the step to them from the GEqOE `y`."""
     units: tuple[str, ...] = ("rad/s", "", "", "rad", "", "")
     """What a quantity given for each element is converted to."""
     log_volume: Callable[[Scalar, State], Scalar] | None = None
@@ -57,6 +58,11 @@ def with_jacobian(
     return value, jacobian
 
 
+def is_many(name: str, count: int) -> bool:
+    """Whether converting `count` states is so much work that speed outweighs compile time."""
+    return count >= (100_000 if chart(name).average is None else 3_000)
+
+
 def over_orbits(name: str, function: Callable, *rows: Array) -> Any:
     """`jax.vmap(function)(*rows)`, for a function that uses the chart `name`.
 
@@ -64,7 +70,7 @@ def over_orbits(name: str, function: Callable, *rows: Array) -> Any:
     """
     count = len(rows[0])
     if chart(name).average is None or count <= BLOCK:
-        return jax.vmap(function)(*rows)
+        return each(function, *rows)
     results = jax.lax.map(lambda block: jax.vmap(function)(*block), in_blocks(rows))
     return out_of_blocks(results, count)
 

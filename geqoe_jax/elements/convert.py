@@ -23,7 +23,7 @@ from geqoe_jax.numerics.vec import Scalar, Vec, split
 
 States = Float[Array, "... 6"]
 
-_MANY, _BLOCKS_A_TASK = 1000, 8
+_MANY, _BLOCKS_A_TASK = 1000, 4
 
 
 def convert(model: Model, t: ArrayLike, values: Any, source: str, target: str) -> States:

@@ -7,7 +7,7 @@ import numpy as np
 
 T = TypeVar("T")
 
-BLOCK = 128
+BLOCK = 256
 
 
 def in_blocks(rows: T) -> T:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from orbits import EPOCH, J2, MU, ORBITS, RADIUS, Oblate, by_scipy, central, distance, state
 
 import geqoe_jax as gq
-from geqoe_jax.elements.mean.nodes import Grid, Nodes, conic, nodes, states, weights
+from geqoe_jax.elements.mean.nodes import Grid, Nodes, conic, nodes, weights
 from geqoe_jax.elements.mean.short_period import first_order_rates
 from geqoe_jax.numerics.near_identity import invert
 from geqoe_jax.numerics.vec import Vec
@@ -90,8 +90,8 @@ def test_the_weights_integrate_the_two_body_acceleration():
     @jax.jit
     def integrals():
         orbit = conic(MU, y)
-        at = nodes(orbit, grids)
-        pull = -MU * states(orbit, at, 0.0)[0].array() / at.r[None] ** 3
+        at = nodes(orbit, grids, 0.0)
+        pull = -MU * at.position.array() / at.r[None] ** 3
         centre = (orbit.e_X * orbit.p2 + orbit.e_Y * orbit.p1) * (-1.5 * orbit.a)
         return weights(orbit, grids, at.dwell, Vec.of(x))[:, None] * pull[None], centre.array()
 
@@ -108,7 +108,7 @@ def test_the_rates_are_the_papers_to_first_order():
         50.0, x[:3]
     )
     P, r = eqx.filter_jit(weak.forces[0])(50.0, x), jnp.linalg.norm(x[:3])
-    at = Nodes(Vec.of(x) @ orbit.e_Y / r, Vec.of(x) @ orbit.e_X / r, r, r)
+    at = Nodes(Vec.of(x) @ orbit.e_Y / r, Vec.of(x) @ orbit.e_X / r, r, r, Vec.of(x), Vec.of(x, 3))
     found = jax.jit(first_order_rates)(orbit, at, U, Vec.of(P - gradient), U_t + P @ x[3:])
     np.testing.assert_allclose(found, gq.rates(weak, 50.0, y) - y[0] * np.eye(6)[3], rtol=1e-4)
 

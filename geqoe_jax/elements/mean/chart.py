@@ -6,6 +6,7 @@ They are the GEqOE less their short-period terms, with ν then scaled to be the 
 import jax
 import jax.numpy as jnp
 
+from geqoe_jax.backend.fusion import fused
 from geqoe_jax.elements.geqoe import State, ellipse, semi_major_axis
 from geqoe_jax.elements.j2 import Oblateness, oblateness
 from geqoe_jax.elements.mean.nodes import Conic, conic
@@ -15,8 +16,11 @@ from geqoe_jax.numerics.near_identity import invert
 from geqoe_jax.numerics.vec import Scalar, Vec
 
 
-def from_geqoe(model: Model, t: Scalar, y: State, position: Vec) -> State:
-    """The mean elements of the osculating GEqOE `y`, which are at `position`."""
+def from_geqoe(model: Model, t: Scalar, y: State, position: Vec | None = None) -> State:
+    """The mean elements of the osculating GEqOE `y`. Their `position` saves Kepler's equation."""
+    if position is None:
+        nu, *rest = jnp.unstack(y)
+        position = ellipse(model.mu, semi_major_axis(model.mu, nu), *rest).position
     mean = y - short_period(model, t, y, position)
     if not model.potentials:
         return mean
@@ -25,18 +29,14 @@ def from_geqoe(model: Model, t: Scalar, y: State, position: Vec) -> State:
 
 def to_geqoe(model: Model, t: Scalar, mean: State) -> State:
     """The osculating GEqOE that have these mean elements, or NaN if the iteration finds none."""
-
-    def forwards(y: State) -> State:
-        nu, *rest = jnp.unstack(y)
-        shape = ellipse(model.mu, semi_major_axis(model.mu, nu), *rest)
-        return from_geqoe(model, t, y, shape.position)
-
     # The change of each element that moves the satellite by about 10,000 km.
     mu, (nu, _, _, _, q1, q2) = jax.lax.stop_gradient((model.mu, mean))
     scales = jnp.ones(6).at[0].set(nu).at[4:].set(jnp.sqrt(1 + q1**2 + q2**2))
-    return invert(forwards, mean, scales * jnp.clip(1e4 / semi_major_axis(mu, nu), 0.03, 1.0))
+    scales *= jnp.clip(1e4 / semi_major_axis(mu, nu), 0.03, 1.0)
+    return invert(lambda y: from_geqoe(model, t, y), mean, scales)
 
 
+@fused
 def _drift(j2: Oblateness, orbit: Conic) -> Scalar:
     """How much faster than ν the longitude advances under J2, as a share of ν.
 

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 
 from geqoe_jax.elements.mean.nodes import Grid
 from geqoe_jax.forces.gravity.harmonics import SphericalHarmonics
-from geqoe_jax.forces.gravity.monomials import Monomials
 from geqoe_jax.forces.model import Model, accelerations, other_forces, potential_partials, replace
 from geqoe_jax.forces.terms import AbstractPotential
 from geqoe_jax.numerics.vec import Vec
@@ -38,8 +37,18 @@ def steady(model: Model) -> Model:
 
     A force that is about to stop, or has just begun, has no periodic effect to take out.
     """
-    kept = [P for P in accelerations(model) if not jnp.asarray(getattr(P, "edges", ())).size]
+    kept = [P for P in accelerations(model) if not _has_edges(model, P)]
     return replace(model, forces=tuple(kept))
+
+
+def is_wide(model: Model) -> bool:
+    """Whether the model was prepared for so many states that speed outweighs compile time."""
+    fields = [U.series for U in model.potentials if isinstance(U, SphericalHarmonics)]
+    return any(series is not None and series.wide for series in fields)
+
+
+def _has_edges(model: Model, force: Callable) -> bool:
+    return replace(model, potentials=(), forces=(force,)).edges.size > 0
 
 
 def of_forces(model: Model, t: Array, r: Vec, v: Vec) -> Perturbation:
@@ -56,7 +65,7 @@ def of_potentials(model: Model, t: Array, r: Vec, v: Vec) -> Perturbation:
 
 def _of_potential(model: Model, term: Callable, t: Array, r: Vec) -> Perturbation:
     if isinstance(term, SphericalHarmonics):
-        return _of_field(term, t, r)
+        return _of_field(term, t, r, is_wide(model))
     alone, one = replace(model, potentials=(term,)), jnp.ones(())
 
     def first(t: Array) -> tuple:
@@ -74,14 +83,13 @@ def _of_potential(model: Model, term: Callable, t: Array, r: Vec) -> Perturbatio
     return Perturbation(U, F, U_t, U_tt, U_ttt)
 
 
-def _of_field(term: SphericalHarmonics, t: Array, r: Vec) -> Perturbation:
+def _of_field(term: SphericalHarmonics, t: Array, r: Vec, wide: bool) -> Perturbation:
     """For the degrees that the nodes resolve. Higher ones would only alias.
 
     As the body turns at the rate ω, ∂²U/∂t² is the potential of the same field with each order m
     multiplied by -(m ω)². That is several times cheaper than autodiff.
     """
     field = term.field.truncated(min(term.field.degree, FOR_POTENTIALS.harmonics))
-    wide = isinstance(term.series, Monomials)
 
     def partials(factors: Float[Array, "1 orders"]) -> tuple[Row, Vec, Row]:
         scaled = eqx.tree_at(lambda f: (f.C, f.S), field, (field.C * factors, field.S * factors))

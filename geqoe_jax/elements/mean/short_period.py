@@ -8,15 +8,17 @@ If I integrates over time along the frozen ellipse, W = I f - I² ∂f/∂t + I�
 The first term serves for every element but ν, whose error the longitude multiplies by the time.
 """
 
+import contextlib
+import operator
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from geqoe_jax.backend.fusion import fence
+from geqoe_jax.backend.fusion import fence, fused, unfused
 from geqoe_jax.elements.geqoe import State
 from geqoe_jax.elements.mean import forces
 from geqoe_jax.elements.mean.forces import Perturbation
-from geqoe_jax.elements.mean.nodes import Conic, Nodes, Values, conic, nodes, parts, states, weights
+from geqoe_jax.elements.mean.nodes import Conic, Nodes, Values, conic, nodes, parts, weights
 from geqoe_jax.forces.model import Model
 from geqoe_jax.numerics.vec import Scalar, Vec
 
@@ -28,23 +30,29 @@ _FASTEST = 1.5  # of the phase of the potential, as its body turns.
 
 def short_period(model: Model, t: Scalar, y: State, position: Vec) -> State:
     """Osculating less mean elements, for the osculating `y`, which is at `position`."""
-    model = forces.steady(model)
+    with unfused() if forces.is_wide(model) else contextlib.nullcontext():
+        return _by_quadrature(forces.steady(model), t, y, position)
+
+
+def _by_quadrature(model: Model, t: Scalar, y: State, position: Vec) -> State:
     kinds = {forces.FOR_POTENTIALS: forces.of_potentials} if model.potentials else {}
     kinds |= {forces.FOR_FORCES: forces.of_forces} if model.forces else {}
     if not (grids := tuple(kinds)):
         return jnp.zeros(6)
 
     orbit = conic(model.mu, y)
-    at = nodes(orbit, grids)
+    at = fence(nodes(orbit, grids, model.radius))
     found = [
-        evaluate(model, t, *states(orbit, Nodes(*(x[part] for x in at)), model.radius))
+        evaluate(model, t, *jax.tree.map(operator.itemgetter(part), (at.position, at.velocity)))
         for evaluate, part in zip(kinds.values(), parts(grids), strict=True)
     ]
     by = jax.tree.map(lambda *rows: jnp.concatenate(rows), *fence(found))
-    summands = _summands(orbit, at, by, *weights(orbit, grids, at.dwell, position))
-    summands = jnp.stack(fence(summands))
-    sums = [jnp.sum(summands[:, part], axis=1) for part in parts(grids)]
-    return sum(map(_trusted, sums, [grid.size for grid in grids]), jnp.zeros(6))
+    summands = jnp.stack(
+        fence(_summands(orbit, at, by, *weights(orbit, grids, at.dwell, position)))
+    )
+    sums = jnp.stack([jnp.sum(summands[:, part], axis=1) for part in parts(grids)], axis=1)
+    sizes = jnp.array([grid.size for grid in grids], float)
+    return jnp.stack(_trusted(jnp.unstack(sums), sizes)).sum(axis=1)
 
 
 def fade(square: Scalar) -> Scalar:
@@ -53,18 +61,18 @@ def fade(square: Scalar) -> Scalar:
 
 
 def first_order_rates(orbit: Conic, at: Nodes, U: Values, F: Vec, E_dot: Values) -> list[Values]:
-    """The paper's equations of motion less the two-body ν in 𝓛, with c in place of h."""
+    """The paper's Eqs. 11 to 16 less the two-body ν in 𝓛, with c in place of h."""
     _, _, p1, p2, q1, q2, a, alpha, beta, c, e_X, e_Y = orbit
     r, X, Y = at.r, at.r * at.cos_L, at.r * at.sin_L
     per_a, per_c, rho = 1 / a, 1 / c, a * beta**2
-    S_c, F_h_c = fence(((2 * U - F @ (e_X * X + e_Y * Y)) * per_c, F @ e_X.cross(e_Y) * per_c))
+    S_c, F_h_c = (2 * U - F @ (e_X * X + e_Y * Y)) * per_c, F @ e_X.cross(e_Y) * per_c
     E_dot_cc, half_k = E_dot * per_c**2, (1 + q1**2 + q2**2) / 2
-    turn = -U * per_c - (X * q1 - Y * q2) * F_h_c  # (h - c) / r² is -U / c
+    W = -U * per_c - (X * q1 - Y * q2) * F_h_c  # (h - c) / r² is -U / c
     return [
         -3 * beta * per_c * E_dot,
-        p2 * turn + (X * per_a + 2 * p2) * S_c + (Y * (r + rho) + r**2 * p1) * E_dot_cc,
-        -p1 * turn - (Y * per_a + 2 * p1) * S_c + (X * (r + rho) + r**2 * p2) * E_dot_cc,
-        turn
+        p2 * W + (X * per_a + 2 * p2) * S_c + (Y * (r + rho) + r**2 * p1) * E_dot_cc,
+        -p1 * W - (Y * per_a + 2 * p1) * S_c + (X * (r + rho) + r**2 * p2) * E_dot_cc,
+        W
         + (1 + beta + alpha * (1 - r * per_a)) * S_c
         + alpha * (p2 * Y - p1 * X) * (r + rho) * E_dot_cc,
         half_k * Y * F_h_c,
@@ -72,6 +80,7 @@ def first_order_rates(orbit: Conic, at: Nodes, U: Values, F: Vec, E_dot: Values)
     ]
 
 
+@fused
 def _summands(
     orbit: Conic, at: Nodes, by: Perturbation, once: Values, twice: Values, thrice: Values
 ) -> list[Values]:
@@ -92,15 +101,16 @@ def _summands(
     return [*terms, push + fall**2, fall, level**2, curvature**2]
 
 
-def _trusted(sums: Float[Array, " 10"], count: int) -> State:
-    """The terms, faded out where their theory fails, so that the chart stays invertible.
+@fused
+def _trusted(sums: tuple[Scalar, ...], count: Scalar) -> list[Scalar]:
+    """A grid's terms, faded out where their theory fails, so that the chart stays invertible.
 
     That is judged from the whole ellipse, and so adds nothing that depends on the longitude.
     """
-    terms, (strength, fall, level, curvature) = sums[:6], sums[6:]
+    *terms, strength, fall, level, curvature = sums
     square = strength / count / STRONGEST**2 + (fall / count / _STEEPEST) ** 2
     # The series in ∂/∂t diverges if the potential changes faster than the satellite moves. For a
     # wave, curvature / level is the fourth power of the change of its phase in a radian.
-    slow = 1 / (1 + (curvature / (_FASTEST**4 * level + 1e-24)) ** 2)
-    kept = fade(square) * jnp.where(jnp.arange(6) == 0, slow, 1.0)
-    return jnp.where(square < 1e8, kept * terms, 0.0)  # Also if a force is not finite somewhere.
+    terms[0] /= 1 + (curvature / (_FASTEST**4 * level + 1e-24)) ** 2
+    # Nothing is left either if a force is not finite somewhere.
+    return [jnp.where(square < 1e8, fade(square) * term, 0.0) for term in terms]

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from geqoe_jax.backend.compiled import compiled, each
-from geqoe_jax.elements.charts import chart, with_jacobian
+from geqoe_jax.backend.compiled import compiled
+from geqoe_jax.elements.charts import chart, over_orbits, with_jacobian
 from geqoe_jax.elements.geqoe import State
 from geqoe_jax.forces.model import Model, prepared
 from geqoe_jax.numerics.vec import Scalar
@@ -34,8 +34,8 @@ def linear(request: Request) -> list[Forecast]:
         partials = _parameter_partials(model, prior, request.times, request.tolerance)
 
     def forecast(name: str) -> Forecast:
-        if name == "geqoe" and partials is None:
-            return _as_integrated(model, prior, solution)
+        if (name == "geqoe" or chart(name).average) and partials is None:
+            return _as_integrated(model, prior, solution, name)
         return _converted(model, prior, orbit(), partials, name)
 
     return [forecast(name) for name in request.elements]
@@ -51,10 +51,17 @@ def _parameter_partials(model: Model, prior: Prior, times: Array, tolerance: Any
 
 
 @compiled
-def _as_integrated(model: Model, prior: Prior, solution: Solution) -> Forecast:
+def _as_integrated(model: Model, prior: Prior, solution: Solution, name: str) -> Forecast:
+    """In GEqOE or their mean, neither of which needs the Cartesian state."""
     assert solution.stm is not None and solution.to_elements is not None
     transition = solution.stm @ (solution.to_elements @ prior.jacobian)[None]
-    return _forecast(model, prior, solution, "geqoe", solution.values, transition)
+    mean = solution.values
+    if average := chart(name).average:
+        times = jnp.where(solution.reason == 0, solution.times, 0.0)
+        at = functools.partial(with_jacobian, average, prepared(model))
+        mean, jacobian = over_orbits(name, at, times, mean)
+        transition = jacobian @ transition
+    return _forecast(model, prior, solution, name, mean, transition)
 
 
 @compiled
@@ -70,7 +77,8 @@ def _converted(
         mean, jacobian = with_jacobian(chart(name).from_state, ready, t, x)
         return unwrap_longitude(mean, L, name), jacobian @ Phi
 
-    return _forecast(model, prior, orbit, name, *each(at, *with_placeholders(model, orbit), Phi))
+    mean, transition = over_orbits(name, at, *with_placeholders(model, orbit), Phi)
+    return _forecast(model, prior, orbit, name, mean, transition)
 
 
 def _forecast(
