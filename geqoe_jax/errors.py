@@ -51,6 +51,7 @@ class Reason(enum.IntEnum):
     STALLED = 6
     STEP_LIMIT = 7
     OUT_OF_SPAN = 8
+    SINGULAR = 9
 
     @property
     def message(self) -> str:
@@ -86,6 +87,11 @@ _MESSAGES = {
     Reason.STEP_LIMIT: "The integrator ran out of steps. Raise max_steps, or loosen the tolerance.",
     Reason.OUT_OF_SPAN: (
         "The time is NaN or outside the model's span. Build the model with a span that covers it."
+    ),
+    Reason.SINGULAR: (
+        "The element set cannot hold the distribution, which reaches a place where the set is "
+        "singular: e = 0 or sin i = 0 for Keplerian elements, and i = 180° for the equinoctial "
+        'ones. Use "geqoe" for the first, and "cartesian" for the second.'
     ),
 }
 

@@ -89,3 +89,9 @@ def close(actual, expected, tolerance):
     """Relative to the largest entry."""
     assert np.abs(expected).max() > 0
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
+
+
+def relative(found, expected):
+    """The largest difference of two covariances, on the scale of the second's correlations."""
+    sigmas = np.sqrt(np.diagonal(expected, axis1=-2, axis2=-1))
+    return np.abs((found - expected) / sigmas[..., None] / sigmas[..., None, :]).max()

@@ -8,6 +8,10 @@ import released
 RELEASE = json.loads(Path(__file__).with_name("released.json").read_text(encoding="utf-8"))
 # None means UTC for text, which is all that the release took.
 RELEASE["names"]["Epoch.parse"][1] = "POSITIONAL_OR_KEYWORD scale=None"
+# None means the released default for a Gaussian, which is all that the release took.
+RELEASE["names"]["propagate_uncertainty"][3:5] = [
+    f"POSITIONAL_OR_KEYWORD {name}=None" for name in ("elements", "method")
+]
 
 
 def accepts(new, old):

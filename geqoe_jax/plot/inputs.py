@@ -11,25 +11,26 @@ from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.errors import GeqoeError
 from geqoe_jax.propagation.results import Cloud
 from geqoe_jax.uncertainty.distributions.base import AbstractDistribution
-from geqoe_jax.uncertainty.forecast import Forecast, as_states
+from geqoe_jax.uncertainty.forecast import Forecast, as_states, with_time_axis
 
 DRAWS = 2**14
 
 
-def check_forecast(forecast: Any) -> None:
-    if not (isinstance(forecast, Forecast) and is_concrete(forecast) and forecast.times.ndim == 1):
+def as_forecast(forecast: Any) -> Forecast:
+    if not (isinstance(forecast, Forecast) and is_concrete(forecast) and forecast.times.ndim < 2):
         raise GeqoeError(
             "A plot takes what propagate_uncertainty returns, outside jit and vmap, "
             f"not {forecast!r:.60}."
         )
+    return with_time_axis(forecast)
 
 
 def as_forecasts(forecasts: Any, index: Any) -> list[Forecast]:
     forecasts = list(forecasts) if isinstance(forecasts, Iterable) else [forecasts]
     if not forecasts:
         raise GeqoeError("forecasts is empty. Give at least one.")
+    forecasts = [as_forecast(forecast) for forecast in forecasts]
     for forecast in forecasts:
-        check_forecast(forecast)
         _check_times(forecasts[0], forecast)
         count = len(forecast.times)
         if not (isinstance(index, int | np.integer) and -count <= index < count):

@@ -2,19 +2,12 @@
 
 import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 from matplotlib.axes import Axes
 
-from geqoe_jax.backend.compiled import compiled
-from geqoe_jax.earth.local import local_axes
-from geqoe_jax.elements.charts import CHARTS, with_jacobian
+from geqoe_jax.elements.charts import CHARTS
 from geqoe_jax.errors import GeqoeError
-from geqoe_jax.forces.model import prepared
-from geqoe_jax.numerics.vec import Scalar
-from geqoe_jax.plot.inputs import check_forecast
+from geqoe_jax.plot.inputs import as_forecast
 from geqoe_jax.plot.style import DIRECTIONS, STYLES, axes_or_new, time_unit
 from geqoe_jax.realism.report import RealismReport
 from geqoe_jax.uncertainty.forecast import Forecast
@@ -49,10 +42,11 @@ def sigmas(forecast: Forecast, ax: Axes | None = None, *, velocity: bool = False
     The covariance is mapped linearly at the mean, to frozen axes, so these say nothing of a
     cloud's bend. Times at which the forecast has failed are left out.
     """
-    check_forecast(forecast)
+    forecast = as_forecast(forecast)
     times = np.asarray(forecast.times)
     order, (seconds, unit) = np.argsort(times), time_unit(np.abs(times).max(initial=0))
-    spreads = np.asarray(_local_sigmas(forecast))[order, int(bool(velocity))]
+    variances = np.diagonal(forecast.covariance_in("RTN", linear=True), axis1=1, axis2=2)
+    spreads = np.sqrt(np.maximum(variances, 0)).reshape(-1, 2, 3)[order, int(bool(velocity))]
     ax = axes_or_new(ax)
     styles = [STYLES[name] for name in ("aeqoe", "geqoe", "j2eqoe")]
     marker = "o" if len(times) < 10 else None
@@ -64,15 +58,3 @@ def sigmas(forecast: Forecast, ax: Axes | None = None, *, velocity: bool = False
         ax.set_yscale("log", nonpositive="mask")
     ax.legend(fontsize="small")
     return ax
-
-
-@compiled
-def _local_sigmas(forecast: Forecast) -> Float[Array, "T 2 3"]:
-    model = prepared(forecast.model)
-
-    def at(t: Scalar, mean: Array, covariance: Array) -> Array:
-        x, jacobian = with_jacobian(CHARTS[forecast.elements].to_state, model, t, mean)
-        rows = local_axes(x, "RTN")[None] @ jacobian.reshape(2, 3, 6)
-        return jnp.sqrt(jnp.maximum(jnp.einsum("abi,ij,abj->ab", rows, covariance, rows), 0))
-
-    return jax.vmap(at)(forecast.times, forecast.mean, forecast.covariance)

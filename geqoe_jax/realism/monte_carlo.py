@@ -20,13 +20,12 @@ from geqoe_jax.numerics.inputs import as_count
 from geqoe_jax.numerics.progress import progress_bar
 from geqoe_jax.propagation import cloud
 from geqoe_jax.propagation.integrator.method import MAX_STEPS, as_method
-from geqoe_jax.propagation.results import warn_of_failures
 from geqoe_jax.realism.grid import period
 from geqoe_jax.realism.ranks import RealismTest
 from geqoe_jax.realism.report import RealismReport
 from geqoe_jax.solvers.multistep import Multistep
 from geqoe_jax.uncertainty.distributions.normal import Normal
-from geqoe_jax.uncertainty.forecast import Forecast, as_states
+from geqoe_jax.uncertainty.forecast import Forecast, as_states, with_time_axis
 from geqoe_jax.uncertainty.gaussian import Gaussian, as_key, draw
 from geqoe_jax.uncertainty.propagate import MAX_COMPONENTS, METHODS, as_request
 
@@ -78,6 +77,8 @@ def realism(
     """
     if not at_top_level():
         raise GeqoeError("realism streams its cloud through the host. Call it outside jit or grad.")
+    if isinstance(initial, Forecast):
+        raise GeqoeError("realism starts from a Gaussian. For a forecast, use realism_statistic.")
     paper = isinstance(method, str) and method == "linear"
     elements = (PAPER_SETS if paper else "geqoe") if elements is None else elements
     many = isinstance(elements, Iterable) and not isinstance(elements, str)
@@ -96,7 +97,8 @@ def realism(
 
     with progress_bar("Testing realism", len(times), progress) as advance:
         forecasts = METHODS[method](request._replace(elements=names))
-        warn_of_failures(forecasts[0])
+        for failure in dict.fromkeys(filter(None, (f.explain() for f in forecasts))):
+            warn(failure)
         tester = RealismTest(forecasts, samples, recentred)
         sizes = {name: f.components for name, f in zip(names, forecasts, strict=True)}
         del forecasts
@@ -139,7 +141,8 @@ def realism_statistic(forecast: Forecast, states: Any, *, centre: str = "predict
 
     Args:
         forecast: from `propagate_uncertainty`, by any method.
-        states: (T, n, 6) Cartesian states at its times. Those that are NaN are left out.
+        states: (T, n, 6) Cartesian states at its times, or (n, 6) at its one time. Those that
+            are NaN are left out.
         centre: as in `realism`.
 
     Returns:
@@ -153,6 +156,8 @@ def realism_statistic(forecast: Forecast, states: Any, *, centre: str = "predict
         raise GeqoeError("realism_statistic works on the host. Call it outside jit or grad.")
     if not isinstance(forecast, Forecast):
         raise GeqoeError(f"forecast must come from propagate_uncertainty, not {forecast!r:.60}.")
+    if not forecast.times.ndim:
+        return realism_statistic(with_time_axis(forecast), states, centre=centre)[0]
     recentred = _recentred(centre, isinstance(forecast.distribution, Normal))
     states = np.asarray(as_states(forecast, states))
     count = as_count(states.shape[-2], "The number of states", least=2)

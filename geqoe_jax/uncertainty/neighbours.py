@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from geqoe_jax.backend.tracing import stop_gradient
@@ -28,6 +29,11 @@ def unwrap_longitude(y: State, L: Scalar, name: str) -> State:
     return unwrap_near(y, y.at[3].set(L), (3,)) if chart(name).angles == (3,) else y
 
 
+def lead(offsets: Float[Array, "n D"], name: str) -> Float[Array, " n"]:
+    """How far ahead along the track, in radians, these changes of the elements put an orbit."""
+    return jnp.sum(offsets[:, np.array(chart(name).angles, int)], axis=1)
+
+
 def unwrap_angles(
     model: Model,
     t0: Scalar,
@@ -36,11 +42,12 @@ def unwrap_angles(
     states: Float[Array, "n 6"],
     y: Float[Array, "n 6"],
     name: str,
+    leads: Float[Array, " n"],
 ) -> Float[Array, "n 6"]:
     """The elements `y` of the `states`, with their angles counted from those of the first.
 
-    An orbit may be whole turns ahead of the first. Its mean motion, at the start and now, tells
-    how many.
+    An orbit may be whole turns ahead of the first. Its `lead` at the start, and its mean motion
+    then and now, tell how many.
     """
     angles = chart(name).angles
     if not angles:
@@ -51,6 +58,6 @@ def unwrap_angles(
             or_placeholder(model, states)
         )
     rate = (jax.vmap(lambda x: mean_motion(model, x))(or_placeholder(model, starts)) + g[:, 0]) / 2
-    drift = (rate - rate[0]) * (t - t0)
+    drift = stop_gradient(leads) + (rate - rate[0]) * (t - t0)
     ahead = jnp.nan_to_num(drift + wrap(g[:, 3] - g[0, 3] - drift))
     return unwrap_near(y, jnp.broadcast_to(y[0], y.shape).at[:, angles[-1]].add(ahead), angles)

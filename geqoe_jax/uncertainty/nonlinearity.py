@@ -19,7 +19,7 @@ from geqoe_jax.elements.charts import chart
 from geqoe_jax.elements.geqoe import semi_major_axis
 from geqoe_jax.forces.model import Model
 from geqoe_jax.numerics.vec import Scalar
-from geqoe_jax.uncertainty.neighbours import elements_of, unwrap_angles
+from geqoe_jax.uncertainty.neighbours import elements_of, lead, unwrap_angles
 from geqoe_jax.uncertainty.prior import Prior, alignment, mean_motion, or_placeholder, points
 
 _LONGEST_LEAD = 0.1  # How far an orbit may get ahead, as a share of the time scale at perigee.
@@ -36,6 +36,7 @@ class Stencil(NamedTuple):
     steps: Float[Array, " D"]
     states: Float[Array, "n 6"]
     values: Float[Array, "n P"]
+    leads: Float[Array, " n"]
     rate: Scalar
     """The mean motion at the start."""
     floor: Scalar
@@ -58,8 +59,8 @@ def stencil(model: Model, prior: Prior, reach: Scalar) -> Stencil:
     a, H = semi_major_axis(model.mu, nu), jnp.cross(x[:3], x[3:])
     e = jnp.sqrt(jnp.abs(1 - H @ H / (model.mu * a)))
 
-    lead = jnp.abs(mean_motion(model, x + columns[:, 0]) - nu) * reach
-    first = _LONGEST_LEAD * jnp.abs(1 - e) ** 1.5 / (lead + 1e-100)
+    drift = jnp.abs(mean_motion(model, x + columns[:, 0]) - nu) * reach
+    first = _LONGEST_LEAD * jnp.abs(1 - e) ** 1.5 / (drift + 1e-100)
     steps = jnp.where(jnp.any(root[6:] != 0, axis=0), _PARAMETER_STEP, 1.0)
     steps = steps.at[0].min(jnp.maximum(first, _SHORTEST_STEP))
 
@@ -68,8 +69,10 @@ def stencil(model: Model, prior: Prior, reach: Scalar) -> Stencil:
     )
     real = sizes > _NULL * sizes[0]
     floor = jnp.where(real[-1], 0.0, jnp.min(sizes, where=real, initial=sizes[0]))
-    states, values = points(model, prior, root, _offsets(len(root)) * steps[None])  # pyright: ignore[reportArgumentType]
-    return Stencil(prior.t0, root, steps, states, values, nu, floor)
+    z = steps[None] * _offsets(len(root))
+    states, values = points(model, prior, root, z)
+    leads = lead(z @ root.T, prior.elements)
+    return Stencil(prior.t0, root, steps, states, values, leads, nu, floor)
 
 
 def quadratic_map(
@@ -77,7 +80,7 @@ def quadratic_map(
 ) -> QuadraticMap:
     """The map at one time, in the elements `name`, from the stencil's states then."""
     y, reason = elements_of(model, t, states, name)
-    y = unwrap_angles(model, start.t0, t, start.states, states, y, name)
+    y = unwrap_angles(model, start.t0, t, start.states, states, y, name, start.leads)
     h, size = start.steps, len(start.steps)
     ahead, behind = jnp.split(y[1:] - y[:1], 2)
     J = (ahead - behind)[:size].T / (2 * h[None])

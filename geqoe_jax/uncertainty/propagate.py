@@ -11,6 +11,7 @@ from geqoe_jax.forces.model import Model
 from geqoe_jax.numerics.inputs import as_count
 from geqoe_jax.propagation.orbit import TOLERANCE, as_output_times
 from geqoe_jax.propagation.results import warn_of_failures
+from geqoe_jax.uncertainty.continuation import Continued, as_continued, joined, one_time, shifted
 from geqoe_jax.uncertainty.forecast import Forecast
 from geqoe_jax.uncertainty.gaussian import Gaussian, as_prior
 from geqoe_jax.uncertainty.methods.linear import linear
@@ -31,12 +32,12 @@ _MOST_COMPONENTS = 10_000
 
 def propagate_uncertainty(
     model: Model,
-    initial: Gaussian,
+    initial: Gaussian | Forecast,
     times: Any,
-    elements: str = "geqoe",
-    method: str = "linear",
+    elements: str | None = None,
+    method: str | None = None,
     *,
-    t0: ArrayLike = 0.0,
+    t0: ArrayLike | None = None,
     components: int | None = None,
     max_components: int = MAX_COMPONENTS,
     tolerance: ArrayLike = TOLERANCE,
@@ -48,12 +49,16 @@ def propagate_uncertainty(
 
     Args:
         model: the forces.
-        initial: a Gaussian in any element set, with or without uncertain parameters.
+        initial: a Gaussian in any element set, with or without uncertain parameters. Or a
+            forecast, to go on from one of its times with its shape and its parameters.
         times: (T,) seconds from the epoch: of either sign, in any order, repeats allowed.
-        elements: the set in which the distribution is carried. See `convert`.
+        elements: the set in which the distribution is carried. See `convert`. By default
+            "geqoe", or that of the forecast.
         method: "linear", the paper's; "unscented", a Gaussian fitted to sigma points;
             "second-order", a quadratic map; or "mixture", of Gaussians each carried linearly.
-        t0: the time of `initial`. See `propagate`.
+            By default "linear", or that of the forecast.
+        t0: the time of `initial`: by default zero, or that of a forecast at one time. See
+            `propagate`.
         components: the size of a mixture. By default, enough to stay realistic over the `times`.
             It must be given under a JAX transformation.
         max_components: the most that the default may take. If it is too few, there is a warning.
@@ -62,9 +67,19 @@ def propagate_uncertainty(
     Raises:
         StateError, SpanError: as `propagate` does, for the mean.
     """
-    options = components, max_components, tolerance, t0
+    usual = "geqoe", "linear"
+    if isinstance(initial, Forecast):
+        initial = one_time(initial, t0)
+        usual = initial.elements, initial.method
+    elements = usual[0] if elements is None else elements
+    method = usual[1] if method is None else method
+    options = components, max_components, tolerance, 0.0 if t0 is None else t0
     request = as_request(model, initial, times, (elements,), method, *options)
-    (forecast,) = METHODS[method](request)
+    if isinstance(request.prior, Continued):
+        (forecast,) = METHODS[method](request._replace(times=shifted(request.prior, request.times)))
+        forecast = joined(request.prior, request.times, forecast)
+    else:
+        (forecast,) = METHODS[method](request)
     warn_of_failures(forecast)
     return forecast
 
@@ -91,9 +106,11 @@ def as_request(
     if method != "mixture" and (components is not None or most != MAX_COMPONENTS):
         raise GeqoeError(f'The {method} method has no components. Add method="mixture".')
     times = as_output_times(model, times)
-    return Request(
-        model, as_prior(model, initial, t0), times, elements, tolerance, components, most
-    )
+    if isinstance(initial, Forecast):
+        prior = as_continued(model, initial, method, components)
+    else:
+        prior = as_prior(model, initial, t0)
+    return Request(model, prior, times, elements, tolerance, components, most)
 
 
 def _as_size(value: Any, name: str) -> int:

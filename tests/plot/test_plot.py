@@ -33,7 +33,15 @@ def gaussian(elements, mean, root):
     distribution = Normal(jnp.asarray(mean), jnp.asarray(root))
     moments = distribution.mean, jnp.asarray(root @ root.mT)
     return Forecast(
-        MODEL, jnp.asarray(TIMES), elements, *moments, distribution, jnp.zeros(3, int), 0.0
+        MODEL,
+        jnp.asarray(TIMES),
+        elements,
+        *moments,
+        distribution,
+        jnp.zeros(3, int),
+        0.0,
+        "linear",
+        None,
     )
 
 

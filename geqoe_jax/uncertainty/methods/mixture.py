@@ -1,5 +1,7 @@
 """A Gaussian mixture: split along the direction that bends most, and carry each part linearly."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +12,14 @@ from geqoe_jax.backend.tracing import is_concrete, stop_gradient
 from geqoe_jax.errors import GeqoeError, Reason, warn
 from geqoe_jax.forces.model import Model, prepared
 from geqoe_jax.numerics.cramer_von_mises import ALLOWANCE
+from geqoe_jax.numerics.masks import nan_unless
 from geqoe_jax.propagation.results import Cloud, Orbit
+from geqoe_jax.uncertainty.continuation import Continued, carried, linearised_each
 from geqoe_jax.uncertainty.distributions.mixture import Mixture
 from geqoe_jax.uncertainty.distributions.splitting import split
 from geqoe_jax.uncertainty.forecast import Forecast, assemble
 from geqoe_jax.uncertainty.methods.request import Request, with_placeholders
-from geqoe_jax.uncertainty.neighbours import elements_of, unwrap_angles, unwrap_longitude
+from geqoe_jax.uncertainty.neighbours import elements_of, lead, unwrap_angles, unwrap_longitude
 from geqoe_jax.uncertainty.nonlinearity import (
     QuadraticMap,
     Stencil,
@@ -24,6 +28,7 @@ from geqoe_jax.uncertainty.nonlinearity import (
     quadratic_map,
     stencil,
 )
+from geqoe_jax.uncertainty.parameters import Parameters
 from geqoe_jax.uncertainty.prior import (
     Prior,
     alignment,
@@ -39,12 +44,22 @@ _SPAN_PROBES, _ANOMALY_PROBES = 64, 32
 _COUNTS = (1, 4, 8, 16, *(factor << power for power in range(4, 16) for factor in (2, 3)))
 
 
+class _Components(NamedTuple):
+    """Each one's state, parameters and lead at the start, and the root of its joint covariance."""
+
+    starts: Float[Array, "K 6"]
+    values: Float[Array, "K P"]
+    columns: Float[Array, "K D D"]
+    leads: Float[Array, " K"]
+
+
 def mixture(request: Request) -> list[Forecast]:
     """The forecast in each element set. Each set bends in its own way, and gets its own split."""
     model, prior, orbit = request.model, request.prior, request.nominal()
     held = stop_gradient((model, prior, orbit))
     probes, start = _probes(*held)
-    if request.components is None and not is_concrete(probes, start):
+    earlier = carried(prior, Mixture)
+    if earlier is None and request.components is None and not is_concrete(probes, start):
         raise GeqoeError(
             "The mixture chooses its number of components from known values, and these are traced. "
             "Under jit, vmap or grad, give components=...: a call outside shows how many it takes."
@@ -53,11 +68,16 @@ def mixture(request: Request) -> list[Forecast]:
 
     def forecast(name: str) -> Forecast:
         bend, direction = _bend(held[0], held[1], start, survey, name)
-        count = request.components or _enough(bend, probes - prior.t0, request.max_components, name)
-        starts, values, columns = _components(model, prior, direction, count)
-        carried = request.carry(starts, values, request.times, True)
-        result = _forecast(model, prior, orbit, starts, columns, carried, name)
-        _warn_of_losses(result, carried, count)
+        flown = probes - prior.t0
+        if earlier is None:
+            count = request.components or _enough(bend, flown, request.max_components, name)
+            components = _split(model, prior, direction, count)
+        else:
+            _warn_if_too_wide(bend, flown, name)
+            components = _resumed(model, prior)  # pyright: ignore[reportArgumentType]
+        parts = request.carry(components.starts, components.values, request.times, True)
+        result = _forecast(model, prior, orbit, components, parts, name)
+        _warn_of_losses(result, parts, len(components.starts))
         return result
 
     return [forecast(name) for name in request.elements]
@@ -119,21 +139,45 @@ def _enough(bend: QuadraticMap, probes: Array, most: int, name: str) -> int:
     return count
 
 
+def _warn_if_too_wide(bend: QuadraticMap, probes: Array, name: str) -> None:
+    """For a mixture that goes on, given the `bend` of one of its components."""
+    if not is_concrete(bend, probes):
+        return
+    if np.any(failing := misfit(bend.J, bend.B, False) * _SAMPLES >= ALLOWANCE):
+        warn(
+            f"The mixture in {name} elements may not be realistic beyond about "
+            f"{np.abs(np.asarray(probes)[failing]).min():.3g} s from t0. It goes on with the "
+            "components that it has: start again from the initial Gaussian, to get more."
+        )
+
+
 @compiled
-def _components(
-    model: Model, prior: Prior, direction: Float[Array, " D"], count: int
-) -> tuple[Float[Array, "K 6"], Float[Array, "K P"], Float[Array, "K D D"]]:
-    """Each component's Cartesian state and parameters, and the root of their joint covariance."""
+def _split(model: Model, prior: Prior, direction: Float[Array, " D"], count: int) -> _Components:
     _, means, sigma = split(count)
     root = householder_align(prior.root, direction)
-    return linearised(model, prior, jnp.outer(means, root[:, 0]), root.at[:, 0].multiply(sigma))
+    offsets = jnp.outer(means, root[:, 0])
+    found = linearised(model, prior, offsets, root.at[:, 0].multiply(sigma))
+    return _Components(*found, lead(offsets, prior.elements))
+
+
+@compiled
+def _resumed(model: Model, prior: Continued) -> _Components:
+    """The components of the mixture that the prior goes on from. One that has failed stays so."""
+    earlier, parameters = carried(prior, Mixture), prior.parameters
+    offsets = jnp.concatenate([earlier.means - prior.mean[None, :6], parameters.offsets], axis=1)
+    shared = jnp.broadcast_to(parameters.root, (earlier.count, *parameters.root.shape))
+    roots = jnp.concatenate([earlier.roots, shared], axis=1)
+    starts, values, columns = linearised_each(model, prior, offsets, roots)
+    starts = nan_unless(earlier.weights > 0, starts)
+    return _Components(starts, values, columns, lead(offsets, prior.elements))
 
 
 @compiled
 def _forecast(
-    model: Model, prior: Prior, orbit: Orbit, starts: Array, columns: Array, parts: Cloud, name: str
+    model: Model, prior: Prior, orbit: Orbit, components: _Components, parts: Cloud, name: str
 ) -> Forecast:
-    ready, starts = prepared(model), jnp.concatenate([prior.state[None], starts])
+    ready, starts = prepared(model), jnp.concatenate([prior.state[None], components.starts])
+    columns, leads = components.columns, jnp.pad(components.leads, (1, 0))
     shares = split(len(columns)).weights
 
     def at(row: tuple) -> tuple:
@@ -149,9 +193,8 @@ def _forecast(
             return jax.jvp(lambda x: elements_of(ready, t, x, name), [states], [column], True)
 
         y, roots, reason = jax.vmap(along, 2, (None, 2, None))(moved)
-        means = unwrap_angles(
-            ready, prior.t0, t, starts, states, y.at[0].set(unwrap_longitude(y[0], L, name)), name
-        )[1:]
+        y = y.at[0].set(unwrap_longitude(y[0], L, name))
+        means = unwrap_angles(ready, prior.t0, t, starts, states, y, name, leads)[1:]
         ok = ok & (reason[1:] == 0)
         left = jnp.sum(shares * ok)
         weights = jnp.where(ok, shares / jnp.where(left > 0, left, 1.0), 0.0)
@@ -165,7 +208,9 @@ def _forecast(
     distribution, mean, covariance, left = jax.lax.map(at, rows)
     cause = jnp.maximum(parts.reason.max(axis=1), int(Reason.NOT_FINITE))
     reason = jnp.where(orbit.ok & (left == 0), cause, orbit.reason)
-    return assemble(model, orbit.times, name, distribution, mean, covariance, reason, prior)
+    parameters = Parameters(prior.varied, components.values - prior.mean[None, 6:], columns[0, 6:])
+    found = distribution, mean, covariance, reason
+    return assemble(model, orbit.times, name, *found, prior, "mixture", parameters)
 
 
 def _warn_of_losses(forecast: Forecast, parts: Cloud, count: int) -> None:

@@ -12,6 +12,7 @@ from geqoe_jax.elements.geqoe import State
 from geqoe_jax.forces.model import Model, prepared
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.propagation.results import Orbit
+from geqoe_jax.uncertainty.continuation import carried, linearised_each
 from geqoe_jax.uncertainty.distributions.quadratic import Quadratic
 from geqoe_jax.uncertainty.forecast import Forecast, assemble
 from geqoe_jax.uncertainty.methods.request import Request, with_placeholders
@@ -36,15 +37,25 @@ def _cartesian_map(request: Request) -> tuple[Array, Array, Array]:
     model, prior = request.model, request.prior
 
     def jacobians(z: Float[Array, "D D"]) -> tuple[Array, Array]:
-        starts, values, columns = linearised(model, prior, z @ prior.root.T, prior.root)
-        carried = request.carry(starts, values, request.times, True)
-        assert carried.cartesian_stm is not None
-        Phi = jnp.where(carried.ok[..., None, None], carried.cartesian_stm, 0.0)
-        return Phi @ columns[None], carried.reason[:, 0]
+        starts, values, columns = _starts(model, prior, z)
+        orbits = request.carry(starts, values, request.times, True)
+        assert orbits.cartesian_stm is not None
+        Phi = jnp.where(orbits.ok[..., None, None], orbits.cartesian_stm, 0.0)
+        return Phi @ columns[None], orbits.reason[:, 0]
 
     axes = jnp.eye(len(prior.root))
     J, change, reason = jax.jvp(jacobians, [0 * axes], [axes], has_aux=True)
     return J[:, 0], jnp.moveaxis(change, 1, -1) / 2, reason
+
+
+def _starts(model: Model, prior: Prior, z: Float[Array, "n D"]) -> tuple[Array, Array, Array]:
+    """`linearised` at the numbers `z`, through the bend of an earlier forecast if there was one."""
+    if (earlier := carried(prior, Quadratic)) is None:
+        return linearised(model, prior, z @ prior.root.T, prior.root)
+    bend = jnp.pad(earlier.bend, ((0, len(prior.root) - 6), (0, 0), (0, 0)))
+    slopes = jnp.einsum("ijk,nk->nij", bend, z)
+    offsets = jnp.einsum("nij,nj->ni", prior.root[None] + slopes, z)
+    return linearised_each(model, prior, offsets, prior.root[None] + 2 * slopes)
 
 
 @compiled
@@ -61,7 +72,8 @@ def _forecast(model: Model, prior: Prior, orbit: Orbit, found: tuple, name: str)
     distribution = jax.lax.map(lambda row: at(*row), (*with_placeholders(model, orbit), J, B))
     mean, root = jax.vmap(Quadratic.moments)(distribution)
     reason = jnp.where(orbit.ok, reason, orbit.reason)
-    return assemble(model, orbit.times, name, distribution, mean, root @ root.mT, reason, prior)
+    moments = mean, root @ root.mT
+    return assemble(model, orbit.times, name, distribution, *moments, reason, prior, "second-order")
 
 
 def _expansion(function: Callable[[Array], Array], size: int) -> tuple[Array, Array, Array]:

@@ -18,7 +18,8 @@ from geqoe_jax.propagation.results import Cloud, Orbit
 from geqoe_jax.uncertainty.distributions.normal import Normal
 from geqoe_jax.uncertainty.forecast import Forecast, assemble
 from geqoe_jax.uncertainty.methods.request import Request, with_placeholders
-from geqoe_jax.uncertainty.neighbours import elements_of, unwrap_angles, unwrap_longitude
+from geqoe_jax.uncertainty.neighbours import elements_of, lead, unwrap_angles, unwrap_longitude
+from geqoe_jax.uncertainty.parameters import Parameters
 from geqoe_jax.uncertainty.prior import Prior, alignment, points
 
 _SPREAD = math.sqrt(3)
@@ -27,28 +28,40 @@ _SPREAD = math.sqrt(3)
 def unscented(request: Request) -> list[Forecast]:
     """The forecast in each element set. It fails when any of its orbits does."""
     model, prior, orbit = request.model, request.prior, request.nominal()
-    starts, values = _sigma_points(model, prior)
+    starts, values, leads, parameters = _sigma_points(model, prior)
     carried = request.carry(starts, values, request.times, False)
-    return [_forecast(model, prior, orbit, starts, carried, name) for name in request.elements]
+    shared = model, prior, orbit, starts, leads, parameters, carried
+    return [_forecast(*shared, name) for name in request.elements]
 
 
 @compiled
-def _sigma_points(model: Model, prior: Prior) -> tuple[Array, Array]:
+def _sigma_points(model: Model, prior: Prior) -> tuple[Array, Array, Array, Parameters]:
+    """Their states, parameters and leads; and how the parameters vary with the slopes and bends."""
     axes = _SPREAD * np.eye(len(prior.root))
     z = np.concatenate([0 * axes[:1], axes, -axes])
-    return points(model, prior, prior.root @ alignment(model, prior), z)  # pyright: ignore[reportArgumentType]
+    root = prior.root @ alignment(model, prior)
+    starts, values = points(model, prior, root, jnp.asarray(z))
+    parameters = Parameters.of(prior, jnp.concatenate([root, 0 * root], axis=1))
+    return starts, values, lead((root @ z.T).T, prior.elements), parameters
 
 
 @compiled
 def _forecast(
-    model: Model, prior: Prior, orbit: Orbit, starts: Array, carried: Cloud, name: str
+    model: Model,
+    prior: Prior,
+    orbit: Orbit,
+    starts: Array,
+    leads: Array,
+    parameters: Parameters,
+    carried: Cloud,
+    name: str,
 ) -> Forecast:
     ready = prepared(model)
 
     def at(row: tuple) -> tuple[Normal, Array]:
         (t, _, L), states = row
         y, reason = elements_of(ready, t, states, name)
-        y = unwrap_angles(ready, prior.t0, t, starts, states, y, name)
+        y = unwrap_angles(ready, prior.t0, t, starts, states, y, name, leads)
         ahead, behind = jnp.split(y[1:] - y[:1], 2)
         slopes, bends = (ahead - behind) / (2 * _SPREAD), (ahead + behind) / (2 * _SPREAD**2)
         root = jnp.concatenate([slopes, math.sqrt(2) * bends]).T
@@ -58,6 +71,5 @@ def _forecast(
     for earlier in carried.reason.max(axis=1), orbit.reason:
         reason = jnp.where(earlier != 0, earlier, reason)
     covariance = distribution.root @ distribution.root.mT
-    return assemble(
-        model, orbit.times, name, distribution, distribution.mean, covariance, reason, prior
-    )
+    found = distribution, distribution.mean, covariance, reason
+    return assemble(model, orbit.times, name, *found, prior, "unscented", parameters)
