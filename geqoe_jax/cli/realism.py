@@ -11,12 +11,14 @@ from geqoe_jax.errors import FileError, GeqoeError
 
 _CASES = ("leo", "heo", "super-gto")
 _METHODS = ("linear", "unscented", "second-order", "mixture")
+_MEAN_REVOLUTIONS = 130  # Past the horizon of mean GEqOE in each of the paper's cases.
 _FILE_SECONDS, _FILE_REVOLUTIONS = 3 * 86400.0, 10
 
 _EXAMPLES = """examples:
   geqoe realism leo --plot realism.png
   geqoe realism heo --thrust --seed 3 --json
   geqoe realism super-gto --step 6060 --revolutions 40
+  geqoe realism leo --elements geqoe mean-geqoe --step 1000
   geqoe realism leo --method mixture --revolutions 80
   geqoe realism orbit.opm --duration 7d --samples 2000"""
 
@@ -93,7 +95,9 @@ def run(args: argparse.Namespace) -> None:
     if name is None:
         case, title = _from_file(args)
     else:
-        case = paper_case(name, args.thrust, revolutions=args.revolutions)
+        lasting = "mean-geqoe" in (args.elements or ()) and not args.thrust
+        revolutions = args.revolutions or (_MEAN_REVOLUTIONS if lasting else None)
+        case = paper_case(name, args.thrust, revolutions=revolutions)
         title = name + (", with thrust" if args.thrust else "")
     assert case.initial is not None
     report = realism(
