@@ -95,7 +95,7 @@ def test_it_has_derivatives_under_jit(leo):
         return gq.propagate_uncertainty(leo.model(), start, leo.times).covariance[-1, 3, 3]
 
     found = jax.jit(jax.jacfwd(spread), static_argnums=1)(20.0, True)
-    assert found == pytest.approx((spread(21.0, False) - spread(19.0, False)) / 2, rel=1e-6)
+    np.testing.assert_allclose(found, (spread(21.0, False) - spread(19.0, False)) / 2, rtol=1e-6)
 
 
 def test_what_cannot_go_on_is_refused(leo):
