@@ -22,7 +22,7 @@ TITLES = {
     "realism": "Realism",
     "io": "Files",
     "plot": "Plots",
-    "backend": "Compiling",
+    "backend": "Compiling and devices",
     "errors": "Errors",
 }
 

@@ -2,6 +2,7 @@
 
 from . import plot
 from .backend.compiled import compiler_options
+from .backend.devices import device_options
 from .earth.epoch import Epoch
 from .earth.frames import change_frame
 from .earth.local import covariance_from_local, covariance_to_local
@@ -102,6 +103,7 @@ __all__ = [
     "convert",
     "covariance_from_local",
     "covariance_to_local",
+    "device_options",
     "earth_model",
     "estimate_horizon",
     "file_case",

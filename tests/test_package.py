@@ -17,6 +17,7 @@ realism io scenarios plot cli
 PUBLIC = """
 Multistep Picard acceleration jacobian_blocks vector_field
 Catalogue read_catalogue
+device_options
 Burn Cloud CovarianceError Drag Epoch ExponentialAtmosphere FileError Forecast Gaussian GeqoeError
 GeqoeWarning GravityField HarrisPriester Impulse InitialOrbit JacobianReport Model Orbit OrbitFile
 PlannedManoeuvre RK4 RadiationPressure RealismReport Reason Relativity SolidTide Spacecraft

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from geqoe_jax.backend.closures import hoist
+from geqoe_jax.backend.devices import on_cpu
 from geqoe_jax.backend.primitive import PROGRAM, Arrays, Program, like
 from geqoe_jax.backend.program_cache import Store, trim
 from geqoe_jax.backend.tracing import at_top_level, is_concrete
@@ -39,13 +40,13 @@ def compiled(function: F) -> F:
 
     @functools.cache
     def tuned() -> Callable:
-        return eqx.filter_jit(function, compiler_options=compiler_options())  # pyright: ignore
+        return eqx.filter_jit(function, compiler_options=_cpu_options())  # pyright: ignore
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        if not on_host():
+        if not on_host(args):
             return _on_each_device(plain, args) if _varying(args) else plain(*args)
-        return _stores[0].call(function, args, compiler_options) if _stores else tuned()(*args)
+        return _stores[0].call(function, args, _cpu_options) if _stores else tuned()(*args)
 
     return cast(F, call)
 
@@ -77,7 +78,7 @@ def _on_each_device(function: Callable, args: tuple) -> Any:
 @contextlib.contextmanager
 def stored_in(folder: Path) -> Iterator[None]:
     """Meanwhile, keep compiled programs in this folder. See `Store` for when that is sound."""
-    if jax.default_backend() != "cpu" and not jax.config.values["jax_compilation_cache_dir"]:
+    if not on_cpu() and not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(folder))
     _stores.append(Store(folder))
     try:
@@ -87,18 +88,24 @@ def stored_in(folder: Path) -> Iterator[None]:
         trim(folder)  # On an accelerator JAX fills it, and its own limit needs another package.
 
 
-def on_host() -> bool:
-    """Whether code runs here and now: on a CPU, and outside any transformation."""
-    return at_top_level() and jax.default_backend() == "cpu"
+def on_host(*trees: Any) -> bool:
+    """Whether work on these arrays runs here and now: on a CPU, and outside any transformation."""
+    return at_top_level() and on_cpu(*trees)
 
 
-def compiler_options() -> dict[str, Any]:
+def compiler_options(*arrays: Any) -> dict[str, Any]:
     """The XLA options of the library's own calls, for `jax.jit(..., compiler_options=...)`.
 
     On a CPU they save compile time and memory: about half, with JAX 0.10. On any other device
-    there are none. JAX accepts options only on the outermost `jit`.
+    there are none. The device is the one that the `arrays` were put on, or else JAX's default.
+    JAX accepts options only on the outermost `jit`.
     """
-    return dict(_known_options()) if jax.default_backend() == "cpu" else {}
+    return _cpu_options() if on_cpu(*arrays) else {}
+
+
+def _cpu_options() -> dict[str, Any]:
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        return dict(_known_options())
 
 
 @functools.cache

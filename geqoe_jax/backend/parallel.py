@@ -9,18 +9,18 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
-from geqoe_jax.backend.compiled import compiled, on_host
+from geqoe_jax.backend.compiled import compiled
+from geqoe_jax.backend.devices import OPTIONS, accelerated, working_memory
+from geqoe_jax.backend.memory import map_within
+from geqoe_jax.backend.mesh import as_mesh, on_shares
 from geqoe_jax.backend.tracing import at_top_level
-from geqoe_jax.errors import GeqoeError
 
-_AXIS = "chunks"
 _SETTINGS: list[Any] = [jax.enable_x64, jax.default_device, jax.debug_nans, jax.debug_infs]
 _SETTINGS += [jax.default_matmul_precision, jax.numpy_rank_promotion, jax.numpy_dtype_promotion]
-_SETTINGS += [jax.default_prng_impl, jax.threefry_partitionable, jax.log_compiles]
+_SETTINGS += [jax.default_prng_impl, jax.threefry_partitionable, jax.log_compiles, OPTIONS]
 _compiling = threading.Lock()
 _seen: set = set()
 
@@ -33,17 +33,22 @@ def spread(
     advance: Callable[[float], None] = lambda _: None,
     into: Any = None,
     group: int = 1,
+    wide: bool = False,
 ) -> Any:
     """function(shared, chunk) for each chunk along the first axis of `chunks`, stacked.
 
-    Outside any transformation and without a mesh, the results are NumPy arrays, written `into`
-    those of an earlier call if they are given, and `advance` counts the chunks that are done.
-    A thread takes a `group` of chunks at once, which pays if each is little work.
+    On the CPU's path, outside any transformation and without a mesh, the results are NumPy arrays,
+    written `into` those of an earlier call if they are given, and `advance` counts the chunks that
+    are done. A thread takes a `group` of chunks at once, which pays if each is little work.
+    The accelerator's path takes as many at once as fit in its memory, or one if they are `wide`.
     """
+    mesh, memory = as_mesh(mesh), None
+    if accelerated(shared, chunks, mesh=mesh):
+        memory = 0 if wide else working_memory(shared, chunks, mesh=mesh)
     if mesh is not None:
-        return _over_mesh(function, shared, chunks, mesh)
-    if not on_host():
-        return _in_a_loop(function, shared, chunks)
+        return _over_mesh((function, shared, memory), chunks, mesh)
+    if memory is not None or not at_top_level():
+        return _in_a_loop(function, shared, chunks, memory)
     count = len(jax.tree.leaves(chunks)[0])
     firsts = range(0, count, group)
 
@@ -99,54 +104,27 @@ def on_threads(function: Callable, tasks: Iterable[tuple]) -> Iterator[Any]:
 
 
 @compiled
-def _in_a_loop(function: Callable, shared: Any, chunks: Any) -> Any:
-    """A CPU takes the chunks in turn, each within its cache. An accelerator takes all at once."""
+def _in_a_loop(function: Callable, shared: Any, chunks: Any, memory: int | None = None) -> Any:
+    """A CPU takes the chunks in turn, each within its cache. An accelerator has some `memory`."""
     if len(jax.tree.leaves(chunks)[0]) == 1:
         result = function(shared, jax.tree.map(lambda x: x[0], chunks))
         return jax.tree.map(lambda x: x[None], result)
-    if jax.default_backend() == "cpu":
+    if memory is None:
         return jax.lax.map(lambda chunk: function(shared, chunk), chunks)
-    return jax.vmap(lambda chunk: function(shared, chunk))(chunks)
+    return map_within(memory, lambda chunk: function(shared, chunk), chunks)
 
 
-def _over_mesh(function: Callable, shared: Any, chunks: Any, mesh: Mesh) -> Any:
+def each_chunk(work: tuple[Callable, Any, int | None], chunks: Any) -> Any:
+    """The loop over one device's chunks, for `on_shares`. `work` is (function, shared, memory)."""
+    return _in_a_loop(*work[:2], chunks, work[2])
+
+
+def _over_mesh(work: tuple, chunks: Any, mesh: Mesh) -> Any:
     """Each device takes an equal share of the chunks, and every process gets all the results."""
-    if not isinstance(mesh, Mesh):
-        raise GeqoeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
-    mesh = Mesh(mesh.devices.ravel(), (_AXIS,), axis_types=(AxisType.Auto,))
     count, top = len(jax.tree.leaves(chunks)[0]), at_top_level()
     # Neighbouring chunks are alike in cost, so they are dealt out like cards.
     dealt = np.minimum(np.arange(count + -count % mesh.size), count - 1).reshape(-1, mesh.size).T
     chunks = jax.tree.map(lambda x: x[dealt.ravel()], chunks)
-    arrays, static = eqx.partition(shared, eqx.is_array)
-    if top:
-        arrays, chunks = (
-            _place(arrays, mesh, PartitionSpec()),
-            _place(chunks, mesh, PartitionSpec(_AXIS)),
-        )
-    results = _sharded(function, static, arrays, chunks, mesh)
+    results = on_shares(each_chunk, work, (chunks,), mesh, (0,), 0, gather=True)
     back = np.unique(dealt.ravel(), return_index=True)[1]
     return jax.tree.map(lambda x: (np.asarray(x) if top else x)[back], results)
-
-
-def _place(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
-    """Arrays that every process holds whole, as arrays over the mesh."""
-
-    def place(x: Any) -> jax.Array:
-        x = np.asarray(x)
-        return jax.make_array_from_callback(x.shape, NamedSharding(mesh, spec), x.__getitem__)
-
-    return jax.tree.map(place, tree)
-
-
-@compiled
-def _sharded(function: Callable, static: Any, arrays: Any, chunks: Any, mesh: Mesh) -> Any:
-    def local(arrays: Any, chunks: Any) -> Any:
-        return _in_a_loop(function, eqx.combine(arrays, static), chunks)
-
-    whole, split = PartitionSpec(), PartitionSpec(_AXIS)
-    each = jax.shard_map(
-        local, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
-    )
-    results = each(arrays, jax.tree.map(jnp.asarray, chunks))
-    return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, whole))

@@ -10,8 +10,15 @@ from jaxtyping import Array, Bool
 
 
 def is_concrete(*trees: Any) -> bool:
-    """Whether the values are known: no leaf is being traced."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    """Whether the values are known: no leaf is being traced, or is partly in other processes."""
+    return not any(isinstance(x, jax.core.Tracer) or is_remote(x) for x in jax.tree.leaves(trees))
+
+
+def is_remote(x: Any) -> bool:
+    """Whether other processes hold part of this array."""
+    if not isinstance(x, jax.Array) or isinstance(x, jax.core.Tracer):
+        return False
+    return not (x.is_fully_addressable or x.is_fully_replicated)
 
 
 def at_top_level() -> bool:

@@ -1,5 +1,9 @@
 """The Cramér-von Mises test of the paper's Algorithm 1."""
 
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from geqoe_jax.errors import unknown_name
@@ -20,10 +24,11 @@ def is_recentred(centre: object) -> bool:
     return centre == "cloud"
 
 
-def chi_squared_cdf(z: np.ndarray) -> np.ndarray:
+def chi_squared_cdf(z: Any) -> Any:
     """F(z) for six degrees of freedom. The paper misprints the polynomial into the exponent."""
-    z = np.minimum(z, 1e4)
-    return 1 - np.exp(-z / 2) * (z * z + 4 * z + 8) / 8
+    xp = jnp if isinstance(z, jax.Array) else np
+    z = xp.minimum(z, 1e4)
+    return 1 - xp.exp(-z / 2) * (z * z + 4 * z + 8) / 8
 
 
 def statistic(probabilities: np.ndarray) -> float:

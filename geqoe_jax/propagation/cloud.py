@@ -1,5 +1,6 @@
 """Many orbits at once: a Monte Carlo cloud, or a catalogue. In Newton's Cartesian equations."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, cast
 
@@ -10,9 +11,16 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from geqoe_jax.backend.compiled import on_host
-from geqoe_jax.backend.parallel import spread
-from geqoe_jax.backend.tracing import is_concrete
+from geqoe_jax.backend.devices import (
+    accelerated,
+    by_path,
+    device_options,
+    follows_arrays,
+    working_memory,
+)
+from geqoe_jax.backend.mesh import as_mesh, held_here, on_shares, place
+from geqoe_jax.backend.parallel import each_chunk, spread
+from geqoe_jax.backend.tracing import at_top_level, is_concrete, is_remote
 from geqoe_jax.elements.convert import placeholder_state
 from geqoe_jax.errors import GeqoeError, Reason
 from geqoe_jax.forces.model import Model, as_times, within_span
@@ -24,6 +32,7 @@ from geqoe_jax.numerics.units import STATE
 from geqoe_jax.numerics.vec import Scalar, split
 from geqoe_jax.propagation.chunks import Chunks, sort_into_chunks
 from geqoe_jax.propagation.cloud_system import CloudSystem
+from geqoe_jax.propagation.groups import even_width, in_groups, sort_into_groups, widest_group
 from geqoe_jax.propagation.integrator.driver import Integration, initial_carry
 from geqoe_jax.propagation.integrator.method import MAX_STEPS, Method, as_method
 from geqoe_jax.propagation.orbit import as_output_times, check_start
@@ -35,6 +44,7 @@ TOLERANCE = 3e-11
 _FEWEST_TO_UNROLL = 32
 # Times to a window, and chunks to a call. Many samples get short windows, to save memory.
 _WINDOW, _WINDOW_IF_MANY, _MANY = (32, 1), (8, 8), 200_000
+_BYTES_AN_OUTPUT = 160  # On a device: a state in two windows, and the sorting of its rank.
 
 
 class Job(NamedTuple):
@@ -48,6 +58,7 @@ class Job(NamedTuple):
     stm: bool
 
 
+@follows_arrays
 def propagate_cloud(
     model: Model,
     samples: Any,
@@ -61,12 +72,13 @@ def propagate_cloud(
     step: ArrayLike | None = None,
     max_steps: int = MAX_STEPS,
     mesh: Mesh | None = None,
+    gather: bool = True,
     progress: bool | None = None,
 ) -> Cloud:
     """Propagate N states, at `t0`, to the `times`. They may be alike or not.
 
     It works under `jit` and `vmap`, and has derivatives in both modes. Called outside them, it
-    uses every core.
+    uses every core. It runs on the device that its arrays were put on: see `device_options`.
 
     Args:
         model: the forces.
@@ -81,7 +93,9 @@ def propagate_cloud(
         solver: any diffrax solver. The default is a block multistep method of order 10.
         step: a fixed step in seconds, in place of error control.
         max_steps: the most steps on each side of `t0`.
-        mesh: devices to share the samples among. Every process gets the whole result.
+        mesh: devices to share the samples among.
+        gather: whether every process of a `mesh` gets the whole result. If not, each device keeps
+            an equal run of the samples, which may come split over the processes too.
         progress: whether to show a bar. By default, only for long work in a terminal or notebook.
 
     Returns:
@@ -96,8 +110,10 @@ def propagate_cloud(
     samples = as_samples(model, t0, samples)
     varied, values = as_parameters(model, parameters, len(samples))
     method = as_method(Multistep, solver, tolerance, step, max_steps)
-    cloud = run(Job(model, method, t0, times, varied, bool(stm)), samples, values, mesh, progress)
-    warn_of_failures(cloud)
+    job, mesh = Job(model, method, t0, times, varied, bool(stm)), as_mesh(mesh)
+    _check_shares(samples, values, mesh, gather)
+    cloud = run(job, samples, values, mesh, progress, gather=bool(gather), unlike=job.stm)
+    warn_of_failures(dataclasses.replace(cloud, reason=held_here(cloud.reason)))
     return cloud
 
 
@@ -125,24 +141,71 @@ def as_parameters(model: Model, parameters: Any, count: int) -> tuple[Varied, Fl
     return varied, as_floats(values, "The parameters", (count, len(varied.values(model))))
 
 
+def _check_shares(samples: Any, values: Any, mesh: Mesh | None, gather: bool) -> None:
+    if mesh is not None and not gather:
+        if spare := len(samples) % mesh.size:
+            raise GeqoeError(
+                f"With gather=False each of the {mesh.size} devices keeps an equal share, but "
+                f"there are {len(samples):,} samples. Give {mesh.size - spare} more."
+            )
+    elif is_remote(samples) or is_remote(values):
+        raise GeqoeError("The samples are split over processes. Pass their mesh, and gather=False.")
+
+
 def run(
     job: Job,
     samples: Float[Array, "N 6"],
     values: Float[Array, "N P"],
     mesh: Mesh | None = None,
     progress: bool | None = False,
+    *,
+    gather: bool = True,
+    unlike: bool = False,
 ) -> Cloud:
-    """`propagate_cloud` on checked input, with no warning."""
-    chunks = sort_into_chunks(job.model, samples, job.stm)
-    dealt = chunks.deal(samples), chunks.deal(values)
-    with progress_bar("Propagating", len(dealt[0]), progress if on_host() else False) as advance:
-        results = spread(_whole, job, dealt, mesh, advance)
-    states, stm, reason = cast(Any, jax.tree.map(chunks.collect, results))
-    return Cloud(jnp.asarray(job.times), states, stm, None, reason, jnp.asarray(job.t0))
+    """`propagate_cloud` on checked input, with no warning. See `sort_into_groups` for `unlike`."""
+    mesh, rows = as_mesh(mesh), (samples, values)
+    progress = progress if at_top_level() and mesh is None else False
+
+    def in_chunks(chunks: Chunks, wide: bool) -> tuple:
+        dealt = chunks.deal(samples), chunks.deal(values)
+        with progress_bar("Propagating", len(dealt[0]), progress) as advance:
+            results = spread(_whole, job, dealt, mesh, advance, wide=wide)
+        return jax.tree.map(chunks.collect, results)
+
+    def cpu() -> tuple:
+        return in_chunks(sort_into_chunks(job.model, samples, job.stm), False)
+
+    def accelerator() -> tuple:
+        memory, devices = working_memory(job, rows, mesh=mesh), 1 if mesh is None else mesh.size
+        widest = widest_group(job.model, job.varied, job.stm, len(job.times), memory)
+        groups = sort_into_groups(job.model, samples, widest, unlike, devices)
+        if mesh is not None:
+            return in_chunks(groups, True)
+        with progress_bar("Propagating", len(groups.members), progress) as advance:
+            return in_groups(_whole, job, rows, groups.members, advance)
+
+    if mesh is None:
+        results = by_path(cpu, accelerator, job, rows)
+    elif gather:
+        results = accelerator() if accelerated(mesh=mesh) else cpu()
+    else:
+        shared = job, unlike, accelerated(mesh=mesh), working_memory(mesh=mesh)
+        results = on_shares(_own_share, shared, rows, mesh, (0, 0), 1)
+    states, stm, reason = cast(Any, results)
+    times, t0 = jnp.asarray(job.times), jnp.asarray(job.t0)
+    return Cloud(times, states=states, cartesian_stm=stm, covariances=None, reason=reason, t0=t0)
+
+
+def _own_share(shared: tuple[Job, bool, bool, int], samples: Array, values: Array) -> tuple:
+    """A device sorts its own samples and puts them back in order, so none is ever sent."""
+    job, unlike, wide, memory = shared
+    with device_options(path="accelerator" if wide else "cpu", memory=memory):
+        cloud = run(job, samples, values, unlike=unlike)
+    return cloud.states, cloud.cartesian_stm, cloud.reason
 
 
 def stream(
-    job: Job, samples: Float[Array, "N 6"], values: Float[Array, "N P"], mesh: Mesh | None = None
+    job: Job, samples: Float[Array, "N 6"], values: Float[Array, "N P"]
 ) -> tuple[Chunks, Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
     """The same cloud a few times at once, outwards from the start, in bounded memory.
 
@@ -150,26 +213,62 @@ def stream(
     (chunks, times, n)). The arrays are reused: finish with one window before taking the next.
     """
     chunks = sort_into_chunks(job.model, samples, False)
-    t0, times = float(job.t0), np.asarray(job.times)
     size, group = _WINDOW if len(samples) < _MANY else _WINDOW_IF_MANY
 
     def windows() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        order = np.argsort(np.abs(times - t0), kind="stable")
-        for sign, side in (1, order[times[order] >= t0]), (-1, order[times[order] < t0]):
-            dealt, results = (chunks.deal(samples), chunks.deal(values)), None
-            for first in range(0, len(side), size):
-                indices = side[first : first + size]
-                window = job._replace(
-                    times=times[np.pad(indices, (0, size - len(indices)), "edge")]
-                )
-                shared = window, np.asarray(sign * times[side[-1]]), np.asarray(first == 0)
-                bookmark = _blank_bookmark(shared, dealt) if results is None else results[0]
-                inputs = *dealt, bookmark
-                results = spread(_window, shared, inputs, mesh, into=results, group=group)
-                states, reasons = (np.asarray(part)[:, : len(indices)] for part in results[1])
-                yield indices, states, reasons
+        dealt, results = (chunks.deal(samples), chunks.deal(values)), None
+        for indices, shared in _windows(job, size):
+            bookmark = _blank_bookmark(shared, dealt) if results is None else results[0]
+            results = spread(_window, shared, (*dealt, bookmark), into=results, group=group)
+            states, reasons = (np.asarray(part)[:, : len(indices)] for part in results[1])
+            yield indices, states, reasons
 
     return chunks, windows()
+
+
+def stream_on_devices(
+    job: Job, samples: Float[Array, "N 6"], values: Float[Array, "N P"], mesh: Mesh | None
+) -> Iterator[tuple[np.ndarray, Array, Array]]:
+    """The windows of `stream` for like samples, which stay on the devices that integrate them.
+
+    The last chunks are padded with repeats, and a short window with its last time.
+    """
+    count, devices, memory = (
+        len(samples),
+        1 if mesh is None else mesh.size,
+        working_memory(mesh=mesh),
+    )
+    size = (_WINDOW if count < _MANY else _WINDOW_IF_MANY)[0]
+    size = min(size, 1 << (len(job.times) - 1).bit_length())
+    size = max(1, min(size, memory // 2 * devices // (_BYTES_AN_OUTPUT * count)))
+    if accelerated(mesh=mesh):
+        widest = widest_group(job.model, job.varied, False, size, memory // 2)
+        order, width, spare = np.arange(count), even_width(count, widest, devices), 0
+    else:
+        members = sort_into_chunks(job.model, samples, False).members
+        order, width, spare = members.ravel(), members.shape[1], None
+    lanes = np.pad(order[:count], (0, -count % (width * devices)), "edge").reshape(-1, width)
+    dealt = place(tuple(x[lanes].swapaxes(1, 2) for x in (samples, values)), mesh, 0)
+    del samples, values  # Over a mesh, a process now holds only its share.
+
+    bookmark = None
+    for indices, shared in _windows(job, size):
+        bookmark = _blank_bookmark(shared, dealt) if bookmark is None else bookmark
+        work, parts = (_window, shared, spare), ((*dealt, bookmark),)
+        bookmark, (states, reasons) = on_shares(each_chunk, work, parts, mesh, (0,), 0)
+        del parts
+        yield indices, states, reasons
+
+
+def _windows(job: Job, size: int) -> Iterator[tuple[np.ndarray, tuple]]:
+    """The indices of each window's times, and what its chunks share."""
+    t0, times = float(job.t0), np.asarray(job.times)
+    order = np.argsort(np.abs(times - t0), kind="stable")
+    for sign, side in (1, order[times[order] >= t0]), (-1, order[times[order] < t0]):
+        for first in range(0, len(side), size):
+            indices = side[first : first + size]
+            window = job._replace(times=times[np.pad(indices, (0, size - len(indices)), "edge")])
+            yield indices, (window, np.asarray(sign * times[side[-1]]), np.asarray(first == 0))
 
 
 def _enter(
@@ -220,7 +319,7 @@ def _blank_bookmark(shared: tuple, dealt: tuple) -> Any:
         lanes = CloudSystem(job.model, job.varied, values, False, False)
         return initial_carry(lanes, job.method, x, jnp.zeros(x.shape[1], int), jnp.zeros((), int))
 
-    one = jax.eval_shape(shape, *(part[0] for part in dealt))
+    one = jax.eval_shape(shape, *(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in dealt))
     return jax.tree.map(
         lambda x: np.broadcast_to(np.zeros((), x.dtype), (len(dealt[0]), *x.shape)), one
     )

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from geqoe_jax.backend.compiled import compiled, each
+from geqoe_jax.backend.devices import follows_arrays
 from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.elements.charts import CHARTS, with_jacobian
 from geqoe_jax.elements.convert import safe_from_state, state_error, to_geqoe
@@ -34,6 +35,7 @@ TOLERANCE = 1e-12
 _JACOBIANS = {"autodiff": None, "analytic": element_jacobian}
 
 
+@follows_arrays
 def propagate(
     model: Model,
     x0: Any,

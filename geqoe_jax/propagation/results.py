@@ -4,6 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from geqoe_jax.backend.mesh import held_here
 from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.errors import Reason, warn
 
@@ -22,7 +23,8 @@ class AbstractResult(eqx.Module):
 
     def explain(self) -> str:
         """What failed, from when, and what to do about it. Empty if nothing did."""
-        reasons = np.asarray(self.reason).reshape(len(self.times), -1 if len(self.times) else 0)
+        reasons = np.asarray(held_here(self.reason))
+        reasons = reasons.reshape(len(self.times), -1 if len(self.times) else 0)
         lines = []
         for code in np.unique(reasons[reasons != 0]):
             failed = reasons == code

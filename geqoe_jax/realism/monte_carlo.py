@@ -5,12 +5,15 @@ It is streamed, a few times at once, so memory does not grow with the span.
 """
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PRNGKeyArray
 
+from geqoe_jax.backend.devices import accelerated, follows_arrays
+from geqoe_jax.backend.mesh import as_mesh
 from geqoe_jax.backend.parallel import on_threads
 from geqoe_jax.backend.tracing import at_top_level
 from geqoe_jax.errors import GeqoeError, warn
@@ -20,6 +23,7 @@ from geqoe_jax.numerics.inputs import as_count
 from geqoe_jax.numerics.progress import progress_bar
 from geqoe_jax.propagation import cloud
 from geqoe_jax.propagation.integrator.method import MAX_STEPS, as_method
+from geqoe_jax.realism.device_ranks import DeviceTest
 from geqoe_jax.realism.grid import period
 from geqoe_jax.realism.ranks import RealismTest
 from geqoe_jax.realism.report import RealismReport
@@ -34,6 +38,7 @@ MOST_SAMPLES = 20_000_000
 _CHUNK = 512
 
 
+@follows_arrays
 def realism(
     model: Model,
     initial: Gaussian,
@@ -67,16 +72,16 @@ def realism(
             linear method and the second for any other. Compare methods with "prediction".
         stop_early: end soon after every set has failed, and leave the later times out.
         tolerance: the relative error allowed in a step of the cloud.
-        mesh: devices to share the cloud among.
+        mesh: devices to share the cloud and its statistic among.
         progress: whether to show a bar. By default, only for long work in a terminal or notebook.
 
     Raises:
         CovarianceError: if the covariance is singular.
         StateError, SpanError: as `propagate` does, for the mean.
-        GeqoeError: under a JAX transformation. The test streams through the host.
+        GeqoeError: under a JAX transformation. The host leads the test through its times.
     """
     if not at_top_level():
-        raise GeqoeError("realism streams its cloud through the host. Call it outside jit or grad.")
+        raise GeqoeError("realism is led from the host. Call it outside jit or grad.")
     if isinstance(initial, Forecast):
         raise GeqoeError("realism starts from a Gaussian. For a forecast, use realism_statistic.")
     paper = isinstance(method, str) and method == "linear"
@@ -89,7 +94,7 @@ def realism(
         raise GeqoeError(f"samples is {samples:,}, and the limit is {MOST_SAMPLES:,}.")
     request = as_request(model, initial, times, names, method, components, max_components)
     names, prior = tuple(dict.fromkeys(names)), request.prior
-    times, key = np.asarray(request.times), as_key(key)
+    times, key, mesh = np.asarray(request.times), as_key(key), as_mesh(mesh)
     centre = ("cloud" if paper else "prediction") if centre is None else centre
     recentred = _recentred(centre, method in ("linear", "unscented"))
     stepping = as_method(Multistep, None, tolerance, None, MAX_STEPS)
@@ -102,21 +107,16 @@ def realism(
         tester = RealismTest(forecasts, samples, recentred)
         sizes = {name: f.components for name, f in zip(names, forecasts, strict=True)}
         del forecasts
-        chunks, windows = cloud.stream(
-            job,
-            *map(np.asarray, draw(model, prior, key, samples)),
-            mesh,  # pyright: ignore[reportCallIssue]
-        )  # pyright: ignore
-        real = np.arange(chunks.members.size).reshape(chunks.members.shape) < samples
-
-        def test(k: int, states: np.ndarray, reasons: np.ndarray) -> list[float]:
-            sound = real & (reasons == 0)
-            return [*tester.statistics(k, states, sound), samples - sound.sum()]
+        if mesh is not None or accelerated(model):
+            windows = cloud.stream_on_devices(job, *draw(model, prior, key, samples), mesh)
+            test = DeviceTest(tester, samples, mesh).window
+        else:
+            drawn: Any = map(np.asarray, draw(model, prior, key, samples))
+            windows, test = cloud.stream(job, *drawn)[1], partial(_on_host, tester, samples)
 
         table, done = np.full((len(times), len(names) + 1), np.nan), np.zeros(len(times), bool)
         for indices, states, reasons in windows:
-            tasks = [(int(k), states[:, i], reasons[:, i]) for i, k in enumerate(indices)]
-            table[indices] = list(on_threads(test, tasks))
+            table[indices] = test(indices, states, reasons)
             done[indices] = True
             advance(len(indices))
             beyond = np.abs(times[~done]).min(initial=np.inf) >= np.abs(times[done]).max()
@@ -134,6 +134,7 @@ def realism(
     return RealismReport(times[done], statistics, failed, samples, turn, THRESHOLD, **labels)
 
 
+@follows_arrays
 def realism_statistic(forecast: Forecast, states: Any, *, centre: str = "prediction") -> np.ndarray:
     """The Cramér-von Mises statistic of any forecast against your own samples, at each time.
 
@@ -163,6 +164,8 @@ def realism_statistic(forecast: Forecast, states: Any, *, centre: str = "predict
     count = as_count(states.shape[-2], "The number of states", least=2)
     states = np.broadcast_to(states, (len(forecast.times), count, 6))
     tester = RealismTest([forecast], count, recentred)
+    if accelerated(forecast):
+        return DeviceTest(tester, count, None).statistics(states)
 
     def test(index: np.ndarray) -> float:
         k = int(index)
@@ -171,6 +174,20 @@ def realism_statistic(forecast: Forecast, states: Any, *, centre: str = "predict
         return tester.statistics(k, chunks, ~np.isnan(chunks).any(axis=1))[0]  # pyright: ignore[reportArgumentType]
 
     return np.array(list(on_threads(test, [(np.asarray(k),) for k in range(len(states))])))
+
+
+def _on_host(
+    tester: RealismTest, samples: int, indices: np.ndarray, states: Any, reasons: Any
+) -> np.ndarray:
+    """`DeviceTest.window`, with a time to each thread."""
+    real = np.arange(reasons[:, 0].size).reshape(reasons[:, 0].shape) < samples
+
+    def test(k: int, states: np.ndarray, reasons: np.ndarray) -> list[float]:
+        sound = real & (reasons == 0)
+        return [*tester.statistics(k, states, sound), samples - sound.sum()]
+
+    tasks = [(int(k), states[:, i], reasons[:, i]) for i, k in enumerate(indices)]
+    return np.array(list(on_threads(test, tasks)))
 
 
 def _recentred(centre: Any, gaussian: bool) -> bool:

@@ -3,10 +3,12 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from geqoe_jax.backend.compiled import compiled
+from geqoe_jax.backend.devices import follows_arrays, working_memory
+from geqoe_jax.backend.mesh import as_mesh, on_shares
 from geqoe_jax.forces.model import Model
 from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.numerics.masks import nan_unless
@@ -15,7 +17,10 @@ from geqoe_jax.propagation.cloud import as_samples, propagate_cloud
 from geqoe_jax.propagation.results import Cloud
 from geqoe_jax.uncertainty.gaussian import as_covariance
 
+_BYTES_A_MATRIX = 6 * 8 * 36  # Six arrays of its size stand at once.
 
+
+@follows_arrays
 def propagate_catalogue(
     model: Model, states: Any, covariances: Any, times: Any, *, t0: ArrayLike = 0.0, **options: Any
 ) -> Cloud:
@@ -43,11 +48,30 @@ def propagate_catalogue(
     shape = (6, 6) if as_floats(covariances, "covariances").ndim == 2 else (len(states), 6, 6)
     covariances = as_covariance(covariances, shape)
     cloud = propagate_cloud(model, states, times, stm=True, t0=t0, **options)
-    mapped = _carry(cloud.cartesian_stm, covariances, cloud.ok)
+    mesh = None if options.get("gather", True) else as_mesh(options.get("mesh"))
+    parts, axes = (cloud.cartesian_stm, cloud.reason, covariances), (1, 1, 0 if shape[2:] else None)
+    mapped = on_shares(_in_blocks, working_memory(model, mesh=mesh), parts, mesh, axes, 1)
     return eqx.tree_at(lambda c: c.covariances, cloud, mapped, is_leaf=lambda x: x is None)
 
 
-@compiled
+def _in_blocks(memory: int, stm: Array, reason: Array, P: Array) -> Float[Array, "T N 6 6"]:
+    """`_carry`, for as many orbits at once as fit in the memory."""
+    times, count = reason.shape
+    size = max(1, memory // (_BYTES_A_MATRIX * max(1, times)))
+    if size >= count:
+        return _carry(stm, P, reason == 0)
+
+    def block(i: Array, mapped: Array) -> Array:
+        # The last block is moved back to fit, and overlaps the one before.
+        def cut(x: Array, axis: int) -> Array:
+            return jax.lax.dynamic_slice_in_dim(x, i * size, size, axis)
+
+        part = _carry(cut(stm, 1), cut(P, 0) if P.ndim == 3 else P, cut(reason, 1) == 0)
+        return jax.lax.dynamic_update_slice_in_dim(mapped, part, i * size, 1)
+
+    return jax.lax.fori_loop(0, -(-count // size), block, jnp.zeros((times, count, 6, 6)))
+
+
 def _carry(stm: Any, P: Array, ok: Array) -> Float[Array, "T N 6 6"]:
     Phi = jnp.where(ok[..., None, None], stm[..., :6], 0.0)
     mapped = Phi @ jnp.broadcast_to(P, Phi.shape) @ Phi.mT

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxtyping import ArrayLike
 
+from geqoe_jax.backend.devices import follows_arrays
 from geqoe_jax.elements.charts import chart
 from geqoe_jax.errors import GeqoeError, unknown_name
 from geqoe_jax.forces.model import Model
@@ -30,6 +31,7 @@ MAX_COMPONENTS = 128
 _MOST_COMPONENTS = 10_000
 
 
+@follows_arrays
 def propagate_uncertainty(
     model: Model,
     initial: Gaussian | Forecast,

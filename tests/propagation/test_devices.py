@@ -16,7 +16,7 @@ from orbits import EPOCH, state
 import geqoe_jax as gq
 
 PROGRAM = """
-import json, sys
+import json, sys, warnings
 import jax
 jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
 if len(sys.argv) > 2:
@@ -24,31 +24,62 @@ if len(sys.argv) > 2:
     jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address,
                                cluster_detection_method="deactivate")
 import numpy as np
+import pytest
 import geqoe_jax as gq
-from orbits import simple, state
+from orbits import by_scipy, distance, simple, state
 
 mesh = jax.make_mesh((jax.device_count(),), ("samples",))
 initial = gq.Gaussian(state("leo"), np.diag([25.0] * 3 + [2.5e-5] * 3))
 times = np.linspace(0, 3e4, 4)
+
+samples = np.array(initial.sample(jax.random.key(1), 1301))
 
 def results(mesh):
     report = gq.realism(simple(), initial, times, key=jax.random.key(0), samples=1301,
                         elements="aeqoe", mesh=mesh)
     return report.statistic["aeqoe"].tolist()
 
+def shares():
+    # Each process gives only its own orbits, of which the very last is bad.
+    states, P = samples[:200].copy(), np.arange(1, 201)[:, None, None] * np.eye(6)
+    states[-1] = np.nan
+    own = np.split(np.arange(200), jax.process_count())[jax.process_index()]
+    sharding = jax.NamedSharding(mesh, jax.P("samples"))
+    split = [jax.make_array_from_process_local_data(sharding, x[own]) for x in (states, P)]
+    with warnings.catch_warnings(record=True) as caught, gq.device_options(path="accelerator"):
+        found = gq.propagate_catalogue(simple(), *split, times, mesh=mesh, gather=False)
+    assert any("orbits failed" in str(x.message) for x in caught) == (199 in own)
+    assert repr(found) and bool(found.explain()) == (199 in own)
+    for x, Phi, C in zip(*(getattr(found, name).addressable_shards
+                           for name in ("states", "cartesian_stm", "covariances"))):
+        rows, (x, Phi, C) = x.index[1], (np.array(part.data) for part in (x, Phi, C))
+        assert x.shape == (4, 200 // mesh.size, 6)
+        np.testing.assert_array_equal(x[0], states[rows])
+        assert distance(x[-1, 3], by_scipy(simple(), states[rows][3], 3e4).y[:, -1]) < 0.05
+        np.testing.assert_allclose(C, Phi @ P[rows] @ Phi.mT, rtol=1e-7, atol=1e-9)
+
+shares()
 output = {"mesh": results(mesh)}
 if len(sys.argv) == 2:
-    samples = initial.sample(jax.random.key(1), 1301)
+    with pytest.raises(gq.GeqoeError, match="Give 3 more"):
+        gq.propagate_cloud(simple(), samples, times, mesh=mesh, gather=False)
+    split = jax.device_put(samples[:200], jax.NamedSharding(mesh, jax.P("samples")))
+    kept = jax.jit(lambda x: gq.propagate_cloud(simple(), x, times, mesh=mesh, gather=False))(split)
+    assert {shard.data.shape for shard in kept.states.addressable_shards} == {(4, 50, 6)}
+    moved = gq.propagate_cloud(simple(), jax.device_put(samples, jax.devices()[2]), times).states
+    assert moved.devices() == {jax.devices()[2]} and moved.committed
+    assert distance(kept.states, np.array(moved)[:, :200]) < 0.05
     run = lambda x, mesh: gq.propagate_cloud(simple(), x, times, mesh=mesh).states
     sharded = jax.jit(run, static_argnums=1)(samples, mesh)
-    miss = float(abs(np.array(sharded) - run(samples, None)).max())
+    miss = float(abs(np.array(sharded) - np.array(moved)).max())
     output |= {"alone": results(None), "miss": miss}
 print(json.dumps(output))
 """
 
 
 def launch(*args):
-    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])}
+    paths = os.pathsep.join(map(str, Path(__file__).parents[1:3]))
+    environment = {**os.environ, "PYTHONPATH": paths}
     command = [sys.executable, "-c", PROGRAM, *map(str, args)]
     return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
 
