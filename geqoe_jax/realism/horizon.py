@@ -71,6 +71,8 @@ def estimate_horizon(
     duration = float(as_times(model, duration, "duration", ()))
     limit, recentred = ALLOWANCE / as_count(samples, "samples", least=2), is_recentred(centre)
     prior, sign, reach = as_prior(model, initial), math.copysign(1, duration), abs(duration)
+    if prior.noise.sources:
+        raise GeqoeError("estimate_horizon does not carry process noise. Use realism, which does.")
     check_start(model, prior.state)
     start = stencil(model, prior, np.asarray(reach))  # pyright: ignore[reportArgumentType]
     method = as_method(Multistep, None, cloud.TOLERANCE, None, MAX_STEPS)

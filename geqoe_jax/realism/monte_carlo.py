@@ -31,6 +31,7 @@ from geqoe_jax.solvers.multistep import Multistep
 from geqoe_jax.uncertainty.distributions.normal import Normal
 from geqoe_jax.uncertainty.forecast import Forecast, as_states, with_time_axis
 from geqoe_jax.uncertainty.gaussian import Gaussian, as_key, draw
+from geqoe_jax.uncertainty.noise.cloud import stream_with_noise
 from geqoe_jax.uncertainty.propagate import MAX_COMPONENTS, METHODS, as_request
 
 PAPER_SETS = ("aeqoe", "j2eqoe", "geqoe", "geqoe-j2")
@@ -60,7 +61,8 @@ def realism(
 
     Args:
         model: the forces.
-        initial: the distribution at t = 0, from which the cloud and its parameters are drawn.
+        initial: the distribution at t = 0, from which the cloud, with any parameters and
+            noise, is drawn.
         times: (T,) seconds from the epoch. `anomaly_grid` makes times that resolve perigee.
         key: a JAX random key. It draws the same samples however the work is split.
         samples: the size of the cloud. A larger one sees smaller faults, and so fails sooner.
@@ -107,7 +109,10 @@ def realism(
         tester = RealismTest(forecasts, samples, recentred)
         sizes = {name: f.components for name, f in zip(names, forecasts, strict=True)}
         del forecasts
-        if mesh is not None or accelerated(model):
+        if prior.noise.sources:
+            windows = stream_with_noise(job, prior, key, samples, mesh)[1]
+            test = partial(_on_host, tester, samples)
+        elif mesh is not None or accelerated(model):
             windows = cloud.stream_on_devices(job, *draw(model, prior, key, samples), mesh)
             test = DeviceTest(tester, samples, mesh).window
         else:

@@ -21,14 +21,15 @@ from geqoe_jax.numerics.masks import nan_unless
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.uncertainty.distributions.base import AbstractDistribution
 from geqoe_jax.uncertainty.distributions.mixture import Mixture
-from geqoe_jax.uncertainty.distributions.normal import Normal
+from geqoe_jax.uncertainty.distributions.normal import NoisyNormal, Normal
 from geqoe_jax.uncertainty.distributions.quadratic import Quadratic
 from geqoe_jax.uncertainty.forecast import SAME_TIME, Forecast
+from geqoe_jax.uncertainty.noise.process import Noise
 from geqoe_jax.uncertainty.parameters import Parameters, moved
 from geqoe_jax.uncertainty.prior import Prior, bind, linearised
 
 # A state at t = 0 holds an impulse of that instant, which a start at zero would apply again.
-_JUST_AFTER = 1e-300
+JUST_AFTER = 1e-300
 
 
 class Continued(Prior):
@@ -94,13 +95,16 @@ def _bind(model: Model, forecast: Forecast, varied: Varied) -> Continued:
     covariance = root @ root.T
     if isinstance(distribution, Normal):  # A root has no derivative where it is singular.
         covariance = covariance.at[:6, :6].set(forecast.covariance)
-    t0 = forecast.times + (forecast.times == 0) * (_JUST_AFTER if impulses(model) else 0.0)
+    t0 = forecast.times + (forecast.times == 0) * (JUST_AFTER if impulses(model) else 0.0)
     centre = nan_unless(forecast.ok, centre)
     prior = bind(forecast.model, t0, centre, covariance, parameters.varied, name)
 
     fields = {field.name: getattr(prior, field.name) for field in dataclasses.fields(prior)}
     # The forecast's own root keeps each draw on its orbit, and loses no digits.
     fields |= {"varied": varied, "root": root if root.shape == covariance.shape else prior.root}
+    if isinstance(distribution, NoisyNormal):
+        noise, u = parameters.noise.bound(model), distribution.noise_root
+        fields["noise"] = Noise(noise.sources, u @ u.T, u @ root.T, noise.steps)
     turns = jnp.zeros(())
     if chart(name).angles == (3,):
         start = safe_from_state(model, within_span(model, t0), prior.state, "geqoe")[0][3]
@@ -122,20 +126,20 @@ def _centre(distribution: Any) -> tuple[State, Float[Array, "6 columns"]]:
 @compiled
 def shifted(prior: Continued, times: Array) -> Array:
     """The times, with zero moved to the start if that stands just after it."""
-    return times + jnp.where((times == 0) & (prior.t0 == _JUST_AFTER), _JUST_AFTER, 0.0)
+    return times + jnp.where((times == 0) & (prior.t0 == JUST_AFTER), JUST_AFTER, 0.0)
 
 
 @compiled
 def joined(prior: Continued, times: Array, forecast: Forecast) -> Forecast:
     """The forecast at the `times` asked for, with its longitude on the earlier one's turn."""
-    place = {Normal: "mean", Quadratic: "origin", Mixture: "means"}[type(forecast.distribution)]
+    place = {Quadratic: "origin", Mixture: "means"}.get(type(forecast.distribution), "mean")
     turn = 2 * np.pi * prior.turns * (chart(forecast.elements).angles == (3,))
 
     def changed(f: Forecast) -> tuple:
         return f.times, f.t0, f.mean, getattr(f.distribution, place)
 
     turned = [y.at[..., 3].add(turn) for y in changed(forecast)[2:]]
-    t0 = jnp.where(prior.t0 == _JUST_AFTER, 0.0, prior.t0)
+    t0 = jnp.where(prior.t0 == JUST_AFTER, 0.0, prior.t0)
     return eqx.tree_at(changed, forecast, (times, t0, *turned))
 
 

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from geqoe_jax.backend.compiled import compiled
@@ -21,6 +22,8 @@ from geqoe_jax.forces.varied import Varied
 from geqoe_jax.numerics.inputs import as_count, as_floats, as_parameter
 from geqoe_jax.numerics.masks import nan_unless
 from geqoe_jax.numerics.units import in_unit, products
+from geqoe_jax.uncertainty.noise.process import Noise
+from geqoe_jax.uncertainty.noise.sources import AbstractNoise, ManoeuvreNoise
 from geqoe_jax.uncertainty.prior import Prior, bind, points, square_root
 
 # On the scale of correlations: what rounding can do to a covariance.
@@ -46,6 +49,7 @@ class Gaussian(eqx.Module):
     """What picks each uncertain parameter from a model, and how many numbers it has."""
     parameter_covariance: Float[Array, "P P"] | None
     cross_covariance: Float[Array, "6 P"] | None
+    noise: Noise = Noise()
 
     def __init__(self, mean: Any, covariance: Any, elements: str = "cartesian") -> None:
         units = chart(elements).units
@@ -57,6 +61,7 @@ class Gaussian(eqx.Module):
         self.covariance = jnp.asarray(as_covariance(covariance, (6, 6)))
         self.elements = elements
         self.parameters, self.parameter_covariance, self.cross_covariance = (), None, None
+        self.noise = Noise()
 
     def with_parameters(
         self,
@@ -105,6 +110,27 @@ class Gaussian(eqx.Module):
         object.__setattr__(more, "cross_covariance", joint[:6, 6:])
         return more
 
+    def with_noise(self, *sources: Any, steps: int | None = None) -> "Gaussian":
+        """This distribution, with process noise from its time on. Each call adds more sources.
+
+        Args:
+            sources: each a `WhiteNoise`, `MarkovNoise`, `FactorNoise` or `ManoeuvreNoise`.
+            steps: the even steps of time in which a forecast or a cloud carries the noise. By
+                default at least 16 to a revolution, or 1024 if the orbit or the times are traced.
+                With under 6 to a revolution, a forecast fails with `Reason.STEP_LIMIT`.
+        """
+        for source in sources:
+            if not isinstance(source, AbstractNoise | ManoeuvreNoise):
+                raise GeqoeError(
+                    "Each source must be a WhiteNoise, MarkovNoise, FactorNoise or ManoeuvreNoise, "
+                    f"but one is {source!r:.60}."
+                )
+        old, more = self.noise, copy.copy(self)
+        steps = old.steps if steps is None else as_count(steps, "steps")
+        noise = Noise(old.sources + sources, old.covariance, old.cross, steps)
+        object.__setattr__(more, "noise", noise)
+        return more
+
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n 6"]:
         """`n` draws, in the distribution's own element set. `convert` makes them Cartesian."""
         return _sample(self.mean, self.covariance, as_key(key), as_count(n, "n"))
@@ -116,9 +142,12 @@ class Gaussian(eqx.Module):
 
         The samples are Cartesian, and NaN if they are no orbit. The parameters are None if none is
         uncertain, and otherwise (where, values), with values of shape (n, P).
-        `t0` is the time of the distribution, on which generalized elements depend.
+        `t0` is the time of the distribution, on which generalized elements depend. Noise is not
+        drawn here: `propagate_samples` does that.
         """
-        states, values = draw(model, as_prior(model, self, t0), as_key(key), as_count(n, "n"))
+        quiet = copy.copy(self)
+        object.__setattr__(quiet, "noise", Noise())
+        states, values = draw(model, as_prior(model, quiet, t0), as_key(key), as_count(n, "n"))
         if not self.parameters:
             return states, None
         return states, (_all_parameters(self), values)
@@ -131,7 +160,7 @@ class Gaussian(eqx.Module):
             text = f"Gaussian in {self.elements} elements\n  mean    {mean}\n  sigmas  {sigmas}"
             if self.parameter_covariance is not None:
                 text += f"\n  and of parameters  {np.sqrt(np.diag(self.parameter_covariance))}"
-            return text
+            return text + "".join(f"\n  noise   {s.describe()}" for s in self.noise.sources)
 
 
 def as_key(key: Any) -> PRNGKeyArray:
@@ -190,12 +219,20 @@ def as_prior(model: Model, initial: Any, t0: Any = 0.0) -> Prior:
                 f"An uncertain parameter picks {found} numbers of the model, but was given the "
                 f"spread of {size}. Give one sigma for each number."
             )
-    return bind(model, t0, initial.mean, joint, varied, initial.elements)
+    for source in initial.noise.sources:
+        if isinstance(source, ManoeuvreNoise):
+            more, blocks = source._as_parameters(model)
+            if set(more.places) & set(varied.places):
+                raise GeqoeError("A manoeuvre has two kinds of error. Give each only one.")
+            varied, joint = Varied(varied.places + more.places), block_diag(joint, *blocks)
+    prior = copy.copy(bind(model, t0, initial.mean, joint, varied, initial.elements))
+    object.__setattr__(prior, "noise", initial.noise.bound(model))
+    return prior
 
 
 def draw(model: Model, prior: Prior, key: PRNGKeyArray, n: int) -> tuple[Array, Array]:
     """`n` Cartesian states, NaN for any that is no orbit, and their parameters."""
-    states, values = points(model, prior, prior.root, _noise(key, n, len(prior.root) - 6))
+    states, values = points(model, prior, prior.root, draw_normals(key, n, len(prior.root) - 6))
     return nan_unless(prior.sound, states), values
 
 
@@ -217,7 +254,7 @@ def _block(first: Any, cross: Any, second: Any) -> Any:
 
 
 @compiled
-def _noise(key: PRNGKeyArray, n: int, parameters: int) -> Float[Array, "n D"]:
+def draw_normals(key: PRNGKeyArray, n: int, parameters: int) -> Float[Array, "n D"]:
     """A key draws the same states with and without parameters."""
     more = jax.random.normal(jax.random.fold_in(key, 1), (n, parameters))
     return jnp.concatenate([jax.random.normal(key, (n, 6)), more], axis=1)
@@ -225,4 +262,4 @@ def _noise(key: PRNGKeyArray, n: int, parameters: int) -> Float[Array, "n D"]:
 
 @compiled
 def _sample(mean: Array, covariance: Array, key: PRNGKeyArray, n: int) -> Array:
-    return mean[None] + _noise(key, n, 0) @ square_root(covariance).T
+    return mean[None] + draw_normals(key, n, 0) @ square_root(covariance).T

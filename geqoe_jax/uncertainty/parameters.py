@@ -12,6 +12,7 @@ from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.errors import GeqoeError
 from geqoe_jax.forces.model import Model
 from geqoe_jax.forces.varied import Varied
+from geqoe_jax.uncertainty.noise.process import Noise
 from geqoe_jax.uncertainty.prior import Prior
 
 
@@ -24,6 +25,8 @@ class Parameters(eqx.Module):
     varied: Varied
     offsets: Float[Array, "K P"]
     root: Float[Array, "P columns"]
+    noise: Noise = eqx.field(default_factory=Noise)
+    """The sources of any process noise, which goes on too."""
 
     @classmethod
     def of(cls, prior: Prior, root: Float[Array, "D columns"]) -> "Parameters":

@@ -15,6 +15,7 @@ from geqoe_jax.forces.model import Model, within_span
 from geqoe_jax.forces.varied import Varied
 from geqoe_jax.numerics.masks import nan_unless
 from geqoe_jax.numerics.vec import Scalar
+from geqoe_jax.uncertainty.noise.process import Noise
 
 
 class Prior(eqx.Module):
@@ -33,6 +34,7 @@ class Prior(eqx.Module):
     """Of that state, with respect to the elements."""
     varied: Varied
     elements: str = eqx.field(static=True)
+    noise: Noise = eqx.field(default_factory=Noise, kw_only=True)
 
     def point(self, model: Model, offset: Float[Array, " D"]) -> tuple[State, Float[Array, " P"]]:
         """The Cartesian state, NaN if it is no orbit, and the parameters at mean + offset."""

@@ -20,9 +20,12 @@ from geqoe_jax.uncertainty.methods.mixture import mixture
 from geqoe_jax.uncertainty.methods.request import Request
 from geqoe_jax.uncertainty.methods.second_order import second_order
 from geqoe_jax.uncertainty.methods.unscented import unscented
+from geqoe_jax.uncertainty.noise.forecast import linear_with_noise
 
 METHODS: dict[str, Callable[[Request], list[Forecast]]] = {
-    "linear": linear,
+    "linear": lambda request: (linear_with_noise if request.prior.noise.sources else linear)(
+        request
+    ),
     "unscented": unscented,
     "second-order": second_order,
     "mixture": mixture,
@@ -51,8 +54,9 @@ def propagate_uncertainty(
 
     Args:
         model: the forces.
-        initial: a Gaussian in any element set, with or without uncertain parameters. Or a
-            forecast, to go on from one of its times with its shape and its parameters.
+        initial: a Gaussian in any element set, with or without uncertain parameters and noise.
+            Or a forecast, to go on from one of its times with its shape and all of those. Noise
+            that varies in time needs the linear method.
         times: (T,) seconds from the epoch: of either sign, in any order, repeats allowed.
         elements: the set in which the distribution is carried. See `convert`. By default
             "geqoe", or that of the forecast.
@@ -112,6 +116,11 @@ def as_request(
         prior = as_continued(model, initial, method, components)
     else:
         prior = as_prior(model, initial, t0)
+    if prior.noise.sources and method != "linear":
+        raise GeqoeError(
+            f"The {method} method does not carry process noise. Use the linear method, or a cloud "
+            "from propagate_samples."
+        )
     return Request(model, prior, times, elements, tolerance, components, most)
 
 

@@ -23,3 +23,9 @@ class Normal(AbstractDistribution):
     def log_density(self, y: Array, angles: tuple) -> Array:
         frame = whitener(self.mean, self.root, angles)
         return jax.vmap(lambda y: log_density(frame, y, angles), 1)(y)
+
+
+class NoisyNormal(Normal):
+    """A Gaussian, and how the states of its noise vary with the same standard normal numbers."""
+
+    noise_root: Float[Array, "*T U D"]
