@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from geqoe_jax.backend.tracing import is_concrete
+from geqoe_jax.earth.epoch import Epoch
 from geqoe_jax.errors import GeqoeError
 from geqoe_jax.forces.manoeuvres import Burn, Impulse
 from geqoe_jax.numerics.inputs import as_parameter
@@ -31,6 +32,8 @@ class Surroundings(NamedTuple):
     rotation: Callable[[], Callable]
     sun: Callable[[], Callable]
     manoeuvres: tuple[Burn | Impulse, ...]
+    epoch: Epoch
+    span: tuple[float, float]
 
 
 class AbstractDependent(eqx.Module):

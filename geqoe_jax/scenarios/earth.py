@@ -101,7 +101,7 @@ def earth_model(
 
     terms = list(forces) if isinstance(forces, Iterable) else [forces]
     manoeuvres = tuple(term for term in terms if isinstance(term, Burn | Impulse))
-    around = Surroundings(field.mu, rotation, lambda: table("sun"), manoeuvres)
+    around = Surroundings(field.mu, rotation, lambda: table("sun"), manoeuvres, epoch, (start, end))
     terms = [term.within(around) if isinstance(term, AbstractDependent) else term for term in terms]
     _check_mass(terms, end)
     if surface is None:

@@ -37,8 +37,9 @@ class Drag(AbstractDependent):
         coefficient: Cd.
         area: in m².
         mass: in kg, at t = 0.
-        atmosphere: `HarrisPriester()`, the default; `ExponentialAtmosphere()`; or any JAX function
-            (t, r, height) -> kg/m³ of seconds, the inertial position and geodetic height in km.
+        atmosphere: `HarrisPriester()`, the default; `ExponentialAtmosphere()`;
+            `NRLMSISE00(weather)`; or any JAX function (t, r, height) -> kg/m³ of seconds, the
+            inertial position and geodetic height in km.
         rotation: a function of time that gives the (3, 3) matrix from inertial to body-fixed axes.
         manoeuvres: the burns and impulses whose propellant the mass loses.
         radius, flattening: the body's ellipsoid, in km. By default WGS 84.
