@@ -20,6 +20,7 @@ TITLES = {
     "verification": "Checking partials",
     "uncertainty": "Uncertainty",
     "realism": "Realism",
+    "estimation": "Orbit determination",
     "io": "Files",
     "plot": "Plots",
     "backend": "Compiling and devices",

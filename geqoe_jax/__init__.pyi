@@ -6,18 +6,28 @@ from .backend.devices import device_options
 from .earth.epoch import Epoch
 from .earth.frames import change_frame
 from .earth.local import covariance_from_local, covariance_to_local
+from .earth.station import Station
 from .elements.convert import convert, from_keplerian, to_cartesian, to_geqoe
 from .errors import (
     CovarianceError,
     FileError,
+    FitError,
     GeqoeError,
     GeqoeWarning,
     Reason,
     SpanError,
     StateError,
 )
+from .estimation.batch import batch_fit
+from .estimation.filter import kalman_filter
+from .estimation.learning import learn_noise
+from .estimation.measurements import Measurements
+from .estimation.result import Fit
+from .estimation.track import Track
 from .forces.atmosphere.density import ExponentialAtmosphere, HarrisPriester
 from .forces.atmosphere.drag import Drag
+from .forces.atmosphere.msis import NRLMSISE00
+from .forces.atmosphere.weather import SpaceWeather
 from .forces.gravity.field import GravityField, bundled_field
 from .forces.gravity.harmonics import SphericalHarmonics
 from .forces.gravity.relativity import Relativity
@@ -32,6 +42,7 @@ from .io.ccsds.write import write_oem, write_opm
 from .io.icgem import read_icgem
 from .io.orbit_file import OrbitFile, read_orbit
 from .io.records import InitialOrbit, PlannedManoeuvre, Spacecraft
+from .io.space_weather import read_space_weather
 from .motion.analytic.jacobian import analytic_jacobian, jacobian_blocks
 from .motion.equations import rates
 from .motion.newton import acceleration
@@ -45,18 +56,22 @@ from .realism.horizon import estimate_horizon
 from .realism.monte_carlo import realism, realism_statistic
 from .realism.report import RealismReport
 from .scenarios import earth_model, file_case, paper_case
+from .scenarios.fit import fit_orbit
 from .solvers.multistep import Multistep
 from .solvers.picard import Picard
 from .solvers.rk4 import RK4
 from .uncertainty.catalogue import propagate_catalogue
 from .uncertainty.forecast import Forecast
 from .uncertainty.gaussian import Gaussian
+from .uncertainty.noise.cloud import propagate_samples
+from .uncertainty.noise.sources import FactorNoise, ManoeuvreNoise, MarkovNoise, WhiteNoise
 from .uncertainty.propagate import propagate_uncertainty
 from .verification.check_jacobian import check_jacobian
 from .verification.report import JacobianReport, WrongEntry
 
 __version__: str
 __all__ = [
+    "NRLMSISE00",
     "RK4",
     "Burn",
     "Catalogue",
@@ -65,7 +80,10 @@ __all__ = [
     "Drag",
     "Epoch",
     "ExponentialAtmosphere",
+    "FactorNoise",
     "FileError",
+    "Fit",
+    "FitError",
     "Forecast",
     "Gaussian",
     "GeqoeError",
@@ -75,6 +93,9 @@ __all__ = [
     "Impulse",
     "InitialOrbit",
     "JacobianReport",
+    "ManoeuvreNoise",
+    "MarkovNoise",
+    "Measurements",
     "Model",
     "Multistep",
     "Orbit",
@@ -86,16 +107,21 @@ __all__ = [
     "Reason",
     "Relativity",
     "SolidTide",
+    "SpaceWeather",
     "Spacecraft",
     "SpanError",
     "SphericalHarmonics",
     "StateError",
+    "Station",
     "TangentialThrust",
     "ThirdBody",
+    "Track",
+    "WhiteNoise",
     "WrongEntry",
     "acceleration",
     "analytic_jacobian",
     "anomaly_grid",
+    "batch_fit",
     "bundled_field",
     "change_frame",
     "check_jacobian",
@@ -107,18 +133,23 @@ __all__ = [
     "earth_model",
     "estimate_horizon",
     "file_case",
+    "fit_orbit",
     "from_keplerian",
     "jacobian_blocks",
+    "kalman_filter",
+    "learn_noise",
     "paper_case",
     "plot",
     "propagate",
     "propagate_catalogue",
     "propagate_cloud",
+    "propagate_samples",
     "propagate_uncertainty",
     "rates",
     "read_catalogue",
     "read_icgem",
     "read_orbit",
+    "read_space_weather",
     "realism",
     "realism_statistic",
     "to_cartesian",

@@ -23,6 +23,10 @@ class SpanError(GeqoeError):
     """A time lies outside the span of a model, or outside the data behind it."""
 
 
+class FitError(GeqoeError):
+    """The measurements give no orbit that can be trusted."""
+
+
 class FileError(GeqoeError):
     """A file cannot be read or written. Holds its `path`, the `line` if known, and the `cause`."""
 

@@ -12,9 +12,12 @@ import geqoe_jax as gq
 ROOT = Path(__file__).parents[1]
 LAYERS = """
 errors backend numerics earth forces elements motion solvers propagation verification uncertainty
-realism io scenarios plot cli
+realism io estimation scenarios plot cli
 """
 PUBLIC = """
+Station FitError batch_fit kalman_filter learn_noise Measurements Fit Track fit_orbit
+propagate_samples FactorNoise ManoeuvreNoise MarkovNoise WhiteNoise
+NRLMSISE00 SpaceWeather read_space_weather
 Multistep Picard acceleration jacobian_blocks vector_field
 Catalogue read_catalogue
 device_options

@@ -11,14 +11,15 @@ import warnings
 from collections.abc import Sequence
 
 from geqoe_jax import __version__
-from geqoe_jax.cli import propagate, realism, verify
+from geqoe_jax.cli import fit, propagate, realism, verify
 from geqoe_jax.errors import GeqoeError, GeqoeWarning
 
-_SUBCOMMANDS = (propagate, realism, verify)
+_SUBCOMMANDS = (propagate, fit, realism, verify)
 
 _EXAMPLES = """examples:
   geqoe realism leo --plot realism.png             the paper's LEO case against a Monte Carlo cloud
   geqoe propagate orbit.opm --duration 3d -o out.oem    an ephemeris with covariance
+  geqoe fit fixes.oem --duration 3d -o out.oem     a prediction from fixes, with its noise learnt
   geqoe verify                                     the analytic Jacobian against autodiff
 
 Results go to standard output; progress and warnings to standard error. Bad input exits with 2."""

@@ -54,8 +54,8 @@ def amount(text: str) -> float:
     return value
 
 
-def add_file_options(parser: argparse.ArgumentParser) -> None:
-    """Declare the options. Each is None unless it is given."""
+def add_file_options(parser: argparse.ArgumentParser, fitting: bool = False) -> None:
+    """Declare the options. Each is None unless it is given. A fit finds its own start."""
     # Otherwise argparse takes the -3d of `--duration -3d` for an option.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
     declared = []
@@ -66,25 +66,33 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
 
     start = parser.add_argument_group("where to start in a file")
     add(start, "--satellite", "NAME", "which object, if the file has several")
-    add(start, "--epoch", "DATE", "start here, in the file's time system (its first state)")
-    text = "six RTN sigmas in km and km/s, in place of the file's covariance"
-    add(start, "--sigmas", "S", text, nargs="+")
-    add(start, "--rotating", None, "sigmas and a local covariance are in rotating axes (frozen)")
-    add(start, "--no-covariance", None, "neither use nor check the file's covariance")
+    if not fitting:
+        add(start, "--epoch", "DATE", "start here, in the file's time system (its first state)")
+        text = "six RTN sigmas in km and km/s, in place of the file's covariance"
+        add(start, "--sigmas", "S", text, nargs="+")
+        add(
+            start, "--rotating", None, "sigmas and a local covariance are in rotating axes (frozen)"
+        )
+        add(start, "--no-covariance", None, "neither use nor check the file's covariance")
 
     model = parser.add_argument_group("the model for a file")
     text = "GGM05C, EGM2008 or an ICGEM file (GGM05C; EGM2008 above degree 8)"
-    add(model, "--gravity", "FIELD", text)
-    add(model, "--degree", "N", "degree of the gravity field (8)", type=int)
+    add(model, "--gravity", "FIELD", text.partition("(")[0] + "(EGM2008)" if fitting else text)
+    text = f"degree of the gravity field ({'70, or less above 1000 km' if fitting else 8})"
+    add(model, "--degree", "N", text, type=int)
     add(model, "--order", "M", "its order (the degree)", type=int)
     add(model, "--third-bodies", "LIST", "with commas, or none (sun,moon)")
-    add(model, "--tide", None, "add the solid Earth tide")
+    add(model, "--tide", None, "add the solid Earth tide" + " (on)" * fitting)
     add(model, "--relativity", None, "add the Schwarzschild term")
     for name, (metavar, text) in _SPACECRAFT.items():
         add(model, "--" + name.replace("_", "-"), metavar, f"{text} (the file's)", type=amount)
     names = ("harris-priester", "exponential")
     text = f"{' or '.join(names)} ({names[0]})"
     add(model, "--atmosphere", "NAME", text, type=str.lower, choices=names)
+    text = (
+        "NRLMSISE-00, with the indices in a CelesTrak file, or a constant F10.7,Ap such as 150,15"
+    )
+    add(model, "--weather", "FILE", text)
     add(model, "--no-drag", None, "leave out the file's drag")
     add(model, "--no-radiation", None, "leave out the file's radiation pressure")
     add(model, "--no-manoeuvres", None, "leave out the file's manoeuvres")
@@ -98,7 +106,7 @@ def given_file_options(args: argparse.Namespace) -> list[str]:
 
 def input_files(path: str, args: argparse.Namespace) -> list[str]:
     """The files that no output may replace."""
-    return [name for name in (path, args.gravity) if name and os.path.exists(name)]
+    return [name for name in (path, args.gravity, args.weather) if name and os.path.exists(name)]
 
 
 def read_start(path: str, args: argparse.Namespace) -> tuple[Any, Any]:
@@ -119,27 +127,46 @@ def read_start(path: str, args: argparse.Namespace) -> tuple[Any, Any]:
 
 def build_case(start: Any, duration: float, args: argparse.Namespace) -> Any:
     """The case that the options ask for. An option that would have no effect is refused."""
-    from geqoe_jax.forces.atmosphere.density import ExponentialAtmosphere
-    from geqoe_jax.io.records import Spacecraft
     from geqoe_jax.scenarios import file_case
 
-    _check_spacecraft(start.spacecraft, args)
+    check_forces(args, start.spacecraft)
+    chosen = {name: value for name, value in model_options(args).items() if value is not None}
+    more = {"manoeuvres": not args.no_manoeuvres, "relativity": bool(args.relativity)}
+    return file_case(start, duration, drag=not args.no_drag, **more, **chosen)
+
+
+def model_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments that `file_case` and `fit_orbit` share. Those not given are None."""
+    from geqoe_jax.io.records import Spacecraft
+
     bodies = ("sun,moon" if args.third_bodies is None else args.third_bodies).lower().split(",")
-    return file_case(
-        start,
-        duration,
-        spacecraft=Spacecraft(**{name: getattr(args, name) for name in _SPACECRAFT}),
-        drag=not args.no_drag,
-        atmosphere=ExponentialAtmosphere() if args.atmosphere == "exponential" else None,
-        radiation=not args.no_radiation,
-        manoeuvres=not args.no_manoeuvres,
-        relativity=bool(args.relativity),
-        gravity=args.gravity,
-        degree=8 if args.degree is None else args.degree,
-        order=args.order,
-        third_bodies=[name for name in bodies if name.strip() not in ("", "none")],
-        tide=bool(args.tide),
-    )
+    return {
+        "spacecraft": Spacecraft(**{name: getattr(args, name) for name in _SPACECRAFT}),
+        "atmosphere": _atmosphere(args),
+        "radiation": not args.no_radiation,
+        "gravity": args.gravity,
+        "degree": args.degree,
+        "order": args.order,
+        "third_bodies": [name for name in bodies if name.strip() not in ("", "none")],
+        "tide": args.tide,
+    }
+
+
+def _atmosphere(args: argparse.Namespace) -> Any:
+    from geqoe_jax.forces.atmosphere.density import ExponentialAtmosphere
+    from geqoe_jax.forces.atmosphere.msis import NRLMSISE00
+    from geqoe_jax.forces.atmosphere.weather import SpaceWeather
+    from geqoe_jax.io.space_weather import read_space_weather
+
+    if args.weather is None:
+        return ExponentialAtmosphere() if args.atmosphere == "exponential" else None
+    if args.atmosphere is not None:
+        raise GeqoeError(
+            "--weather selects NRLMSISE-00, and so contradicts --atmosphere. Drop one."
+        )
+    if constant := re.fullmatch(r"(\d+\.?\d*), ?(\d+\.?\d*)", args.weather, re.ASCII):
+        return NRLMSISE00(SpaceWeather(*map(float, constant.groups())))
+    return NRLMSISE00(read_space_weather(args.weather))
 
 
 def show_model(case: Any) -> None:
@@ -165,13 +192,16 @@ def _sigmas(words: list[str] | None) -> list[float] | None:
     return values
 
 
-def _check_spacecraft(craft: Any, args: argparse.Namespace) -> None:
+def check_forces(args: argparse.Namespace, craft: Any = None) -> None:
+    """Refuse options that contradict each other, or that the file's `craft` leaves idle."""
     if args.mass == 0:
         raise GeqoeError("--mass must be greater than zero.")
-    for kind, more in (("drag", ["atmosphere"]), ("radiation", [])):
+    for kind, more in (("drag", ["atmosphere", "weather"]), ("radiation", [])):
         own = [f"{kind}_area", f"{kind}_coefficient"]
         given = [name for name in own + more if getattr(args, name) is not None]
-        missing = [n for n in ["mass", *own] if getattr(args, n) is None and not getattr(craft, n)]
+        missing = [
+            n for n in ["mass", *own] if getattr(args, n) is None and not getattr(craft, n, True)
+        ]
         if given and getattr(args, f"no_{kind}"):
             raise GeqoeError(
                 f"{_flags(given[:1])} and --no-{kind} contradict each other. Drop one."

@@ -6,7 +6,7 @@ import math
 import os
 from typing import Any
 
-from geqoe_jax.cli import options
+from geqoe_jax.cli import noise, options
 from geqoe_jax.errors import FileError, GeqoeError
 
 _CASES = ("leo", "heo", "super-gto")
@@ -59,6 +59,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     add("--plot", metavar="FILE", help="draw the statistic against revolutions: .png, .svg or .pdf")
     add("--json", action="store_true", help="print JSON in place of the table")
     options.add_file_options(parser)
+    noise.add_noise_options(parser)
     return parser
 
 
@@ -92,12 +93,13 @@ def run(args: argparse.Namespace) -> None:
     inputs = [] if name else options.input_files(args.case, args)
     if args.plot is not None:
         check_figure(args.plot, inputs)
+    sources = noise.read_sources(args)
     if name is None:
-        case, title = _from_file(args)
+        case, title = _from_file(args, sources)
     else:
         lasting = "mean-geqoe" in (args.elements or ()) and not args.thrust
         revolutions = args.revolutions or (_MEAN_REVOLUTIONS if lasting else None)
-        case = paper_case(name, args.thrust, revolutions=revolutions)
+        case = noise.with_noise(paper_case(name, args.thrust, revolutions=revolutions), sources)
         title = name + (", with thrust" if args.thrust else "")
     assert case.initial is not None
     report = realism(
@@ -123,7 +125,7 @@ def run(args: argparse.Namespace) -> None:
         save_figure(args.plot, inputs, draw)
 
 
-def _from_file(args: argparse.Namespace) -> tuple[Any, str]:
+def _from_file(args: argparse.Namespace, sources: list[Any]) -> tuple[Any, str]:
     import numpy as np
 
     from geqoe_jax.io.ccsds.layout import plain
@@ -144,8 +146,9 @@ def _from_file(args: argparse.Namespace) -> tuple[Any, str]:
     duration = args.duration or max(_FILE_SECONDS, _FILE_REVOLUTIONS * period)
     duration = duration if args.revolutions is None else args.revolutions * period
     check_count(abs(duration) / (args.step or period / 64))
-    case = options.build_case(start, duration, args)
+    case = noise.with_noise(options.build_case(start, duration, args), sources)
     options.show_model(case)
+    noise.warn_if_missing(case)
     return case, plain(file.object_name or os.path.basename(args.case))
 
 

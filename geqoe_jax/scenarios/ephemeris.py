@@ -11,6 +11,7 @@ from geqoe_jax.forces.model import impulses
 from geqoe_jax.io.ccsds.write import MAX_ROWS
 from geqoe_jax.propagation.orbit import propagate_quietly
 from geqoe_jax.scenarios.case import Case
+from geqoe_jax.uncertainty.propagate import MAX_COMPONENTS, METHODS, as_request
 
 _INSTANT = 1e-6  # s
 _FEWEST_TIMES = 2048
@@ -39,8 +40,8 @@ def grid(duration: float, step: float) -> np.ndarray:
     return np.append(math.copysign(step, duration) * np.arange(math.ceil(steps)), duration) + 0.0
 
 
-def ephemeris(case: Case, times: np.ndarray, tolerance: float) -> Ephemeris:
-    """The case at the `times`, which run outwards from 0, and at the edges of its manoeuvres.
+def ephemeris(case: Case, times: np.ndarray, tolerance: float, t0: float = 0.0) -> Ephemeris:
+    """The case at the `times`, which run outwards from `t0`, and at the edges of its manoeuvres.
 
     An orbit that meets the surface ends within a second of that. Any other failure raises
     `StateError`.
@@ -51,23 +52,23 @@ def ephemeris(case: Case, times: np.ndarray, tolerance: float) -> Ephemeris:
     jumps = [float(kick.time) for kick in impulses(case.model) if _is_felt(kick)]
     ends = np.where(np.isin(breaks, jumps), breaks - _just(breaks), breaks - _INSTANT)
     times = np.unique(np.concatenate([times, breaks, ends[ends > times.min()]]))
-    times = times[np.argsort(np.abs(times))]
+    times = times[np.argsort(np.abs(times - t0))]
     if len(times) > MAX_ROWS:
         raise GeqoeError(f"With the manoeuvres that is over {MAX_ROWS:,} rows. Take a longer step.")
 
     # Each number of times is compiled for once, so there are only a few.
     size = max(_FEWEST_TIMES, 1 << (len(times) - 1).bit_length())
-    rows, beyond = _until_impact(case, times, size, tolerance)
+    rows, beyond = _until_impact(case, t0, times, size, tolerance)
     ended, last = beyond is not None, [part[-1:] for part in rows]
     while beyond is not None and abs(beyond - last[0][0]) > _IMPACT_SECONDS:
-        finer, beyond = _until_impact(case, np.linspace(last[0][0], beyond, size), size, tolerance)
+        finer, beyond = _until_impact(
+            case, t0, np.linspace(last[0][0], beyond, size), size, tolerance
+        )
         last = [part[-1:] for part in finer] if len(finer[0]) else last
     if last[0][0] != rows[0][-1]:
         rows = [np.concatenate(pair) for pair in zip(rows, last, strict=True)]
 
-    covariances = None
-    if case.initial is not None:
-        covariances = rows[2] @ np.asarray(case.initial.covariance) @ rows[2].mT
+    covariances = None if case.initial is None else rows[2]
     return Ephemeris(rows[0], rows[1], covariances, breaks, ended)
 
 
@@ -81,18 +82,32 @@ def _just(times: np.ndarray) -> np.ndarray:
 
 
 def _until_impact(
-    case: Case, times: np.ndarray, size: int, tolerance: float
+    case: Case, t0: float, times: np.ndarray, size: int, tolerance: float
 ) -> tuple[list[np.ndarray], float | None]:
-    """Times, states and any transition matrices while the orbit lasts, and the first time after."""
+    """Times, states and any covariances while the orbit lasts, and the first time after."""
     padded = np.pad(times, (0, size - len(times)), "edge")
-    orbit = propagate_quietly(case.model, case.x0, padded, case.initial is not None, tolerance)
-    reasons = np.asarray(orbit.reason)[: len(times)]
+    reasons, *parts = _carry(case, t0, padded, tolerance)
+    reasons = np.asarray(reasons)[: len(times)]
     count = int(np.argmax(reasons != 0)) if reasons.any() else len(times)
-    if count < len(times) and (reasons[count] != Reason.IMPACT or times[count] == 0):
+    if count < len(times) and (reasons[count] != Reason.IMPACT or times[count] == t0):
         raise StateError(
-            f"The orbit fails by {times[count]:.9g} s from the start. "
+            f"The orbit fails by {times[count] - t0:.9g} s from the start. "
             f"{Reason(int(reasons[count])).message}"
         )
-    parts = [times, orbit.states, orbit.cartesian_stm]
-    rows = [np.asarray(part)[:count] for part in parts if part is not None]
+    rows = [np.asarray(part)[:count] for part in (times, *parts)]
     return rows, float(times[count]) if count < len(times) else None
+
+
+def _carry(case: Case, t0: float, times: np.ndarray, tolerance: float) -> tuple:
+    """The reasons, the states, and the covariances if the case has one."""
+    model, initial = case.model, case.initial
+    if initial is not None and initial.noise.sources:
+        options = None, MAX_COMPONENTS, tolerance, t0
+        request = as_request(model, initial, times, ("cartesian",), "linear", *options)
+        (forecast,) = METHODS["linear"](request)
+        return forecast.reason, forecast.mean, forecast.covariance
+    orbit = propagate_quietly(model, case.x0, times, initial is not None, t0, tolerance)
+    if initial is None:
+        return orbit.reason, orbit.states
+    Phi = np.asarray(orbit.cartesian_stm)
+    return orbit.reason, orbit.states, Phi @ np.asarray(initial.covariance) @ Phi.mT

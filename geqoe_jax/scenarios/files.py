@@ -31,7 +31,7 @@ MAX_MANOEUVRES = 200
 """Each manoeuvre within the span is a term of the model, and lengthens its compilation."""
 
 _GGM05C_DEGREE = 8
-_TOP_OF_ATMOSPHERE = 1000.0
+TOP_OF_ATMOSPHERE = 1000.0
 _BEFORE_ZERO = -1e-300
 
 
@@ -88,7 +88,7 @@ def file_case(
     terms: list[Any] = []
     if values := _surface("Drag", "drag", craft, drag, notes):
         terms.append(Drag(*values, atmosphere))
-    elif drag and perigee < _TOP_OF_ATMOSPHERE and not _has("drag", craft):
+    elif drag and perigee < TOP_OF_ATMOSPHERE and not _has("drag", craft):
         notes.append(
             f"The perigee is {perigee:.0f} km high, but drag is not applied: it needs a mass, a "
             "drag area and a drag coefficient."

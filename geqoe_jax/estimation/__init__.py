@@ -1,0 +1,1 @@
+"""Orbit determination: measurements, the batch fit, and the filter."""
