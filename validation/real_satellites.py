@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import geqoe_jax as gq
+from geqoe_jax.propagation.orbit import TOLERANCE
 from geqoe_jax.scenarios.prediction import findings, prediction
 
 DAY = 86400.0
@@ -32,7 +33,7 @@ def errors(file: gq.OrbitFile, until: float, weather: gq.SpaceWeather | None) ->
     ahead = times - (track.model.epoch + float(track.time) - epoch)
     near = [np.abs(ahead - days * DAY) <= WINDOW for days in HORIZONS]
     judged = np.flatnonzero(np.any(near, axis=0))
-    rows = prediction(track, np.append(0.0, ahead[judged]), 1e-10)
+    rows = prediction(track, np.append(0.0, ahead[judged]), TOLERANCE)
     x, P = rows.states[1:], np.asarray(gq.covariance_to_local(rows.states, rows.covariances))[1:]
     R, N = x[:, :3], np.cross(x[:, :3], x[:, 3:])
     axes = np.stack([R, np.cross(N, R), N], axis=1)
@@ -72,7 +73,7 @@ if __name__ == "__main__":
         epoch, times, states = file.ephemeris()
         track = gq.fit_orbit(file, 2 * DAY, until=epoch + 9 * DAY, weather=args.weather)
         print(*findings(track), sep="\n")
-        rows = prediction(track, np.array([0.0, times[-1] - 9 * DAY]), 1e-10)
+        rows = prediction(track, np.array([0.0, times[-1] - 9 * DAY]), TOLERANCE)
         miss = np.linalg.norm((rows.states[-1] - states[-1])[:3])
         sigma = np.sqrt(np.trace(rows.covariances[-1, :3, :3]))
         print(
