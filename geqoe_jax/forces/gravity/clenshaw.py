@@ -1,16 +1,17 @@
 """Solid harmonics of any degree, by Clenshaw's rule.
 
 Each term is Qnm(z, |u|²) times the real or imaginary part of (x + iy)ᵐ. The rule sums over the
-degree, with the orders as a vector.
+degree, for a block of orders and all the states at once.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
 from geqoe_jax.backend.fusion import fence
@@ -35,7 +36,7 @@ def sectorial(orders: int) -> np.ndarray:
 
 
 class Clenshaw(AbstractSeries):
-    """A sum's weights are indexed by n - m, by cosine or sine, and by m."""
+    """A sum's weights are indexed by n - m, cosine or sine, and m. They hold `_two_term`'s s."""
 
     @classmethod
     def of(cls, C: Coefficients, S: Coefficients, wide: bool) -> "Clenshaw":
@@ -45,23 +46,32 @@ class Clenshaw(AbstractSeries):
         # Rows one entry longer shift each order up by its own number.
         pair = jnp.pad(jnp.stack([C.T, S.T]), ((0, 0), (0, 0), (0, degrees))).reshape(2, -1)
         pair = jnp.pad(pair, ((0, 0), (0, orders))).reshape(2, orders, -1)[..., :degrees]
-        return cls(pair.transpose(2, 0, 1)[..., None], wide)
+        return cls(
+            (pair.transpose(2, 0, 1) * _two_term(degrees, orders)[0][:, None])[..., None], wide
+        )
 
     def sums(self, u: Vec, count: int, transposable: bool = False) -> Sequence[Scalar]:
-        blocks = 1 if transposable else _MOST_BLOCKS_IF_WIDE if self.wide else _MOST_BLOCKS
-        weights = jnp.moveaxis(self.weights[..., :count], -1, 1)
-        return jnp.unstack(_sums(weights, u, blocks, not transposable))
+        weights, u = self.weights[..., :count], jax.tree.map(lambda c: c[None], u)
+        if transposable:
+            return jnp.unstack(_sums(1, 1, weights, u)[:, 0])
+        blocks = _MOST_BLOCKS_IF_WIDE if self.wide else _MOST_BLOCKS
+        unroll = _UNROLLED_IN_A_LOOP if len(weights) > _LONGEST_UNROLLED else _LONGEST_UNROLLED
+        return jnp.unstack(_states_last(blocks, unroll)(weights, u)[:, 0])
 
     def slope(self, weights: Array, axis: int) -> Array:
         degrees, _, orders = weights.shape
         grown = min(orders + 1, degrees)
         weights = jnp.pad(weights, ((0, 0), (0, 0), (0, grown - orders)))
         k, sine, m = np.ogrid[:degrees, :2, :grown]
-        gain = np.abs((2 * (k + m) + 1) / (2 * (k + m) - 1))
+        gain, scale = (
+            np.abs((2 * (k + m) + 1) / (2 * (k + m) - 1)),
+            _two_term(degrees, grown)[0][:, None],
+        )
 
         def moved(square: np.ndarray, down: int, right: int) -> Array:
+            ratio = np.roll(scale, (down, -right), (0, 2)) / np.where(scale > 0, scale, np.inf)
             shifts = [(-down, down, 0), (0, 0, 0), (right, -right, 0)]
-            return lax.pad(weights * np.sqrt(gain * square), 0.0, shifts)
+            return lax.pad(weights * (np.sqrt(gain * square) * ratio), 0.0, shifts)
 
         # ∂/∂z lowers the degree. ∂/∂x ± i ∂/∂y also raise or lower the order.
         if axis == 2:
@@ -71,36 +81,53 @@ class Clenshaw(AbstractSeries):
         return jnp.flip(lowered + raised, 1) * (1.0 - 2 * sine) if axis else lowered - raised
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _sums(weights: Array, u: Vec, blocks: int, unrolled: bool) -> Float[Array, " sums"]:
-    """Unrolled, the whole recurrence of a block is one fused loop, and stays in registers."""
-    degrees, count, _, orders = weights.shape
-    blocks = min(blocks, -(-orders // _NARROWEST_BLOCK))
-    width = orders if blocks == 1 else 4 * -(-orders // (4 * blocks))
-    weights = jnp.pad(weights, ((0, 0), (0, 0), (0, 0), (0, -orders % width)))
-    m = np.arange(weights.shape[-1])
-    shrink = 0.5 ** (degrees // 4)  # Near a pole, Q would overflow from degree 1500 on.
-    scale, b = _two_term(degrees, len(m))
-    weights, b = fence((weights * (shrink * scale)[:, None, None], jnp.asarray(b)))
-    square, (re, im) = fence((u @ u, _powers(u.x, u.y, m)))
-    phases = jnp.where(np.array([[True], [False]]), re[None], im[None])
+@functools.cache
+def _states_last(blocks: int, unroll: int) -> Callable[[Array, Vec], Array]:
+    """`_sums`, but `vmap` adds its states to the last axis, where they are vectorised."""
+    plain = functools.partial(_sums, blocks, unroll)
+    function = custom_vmap(lambda weights, u: plain(weights, u))
 
-    def step(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple:
-        (last, before), (weight, b) = carry, row
-        return (2 * u.z * last + (weight - (b * square)[None, None] * before), last), None
+    @function.def_vmap
+    def _(size: int, batched: list, weights: Array, u: Vec) -> tuple[Array, bool]:
+        u = jax.tree.map(lambda c: jnp.broadcast_to(c, (size, c.shape[-1])), u)
+        if batched[0]:
+            return jax.vmap(plain)(weights, u), True
+        sums = function(weights, jax.tree.map(jnp.ravel, u))
+        return sums.reshape(len(sums), size, -1).swapaxes(0, 1), True
 
-    total = jnp.zeros((count, 2, width))
-    for first in range(0, orders, width):
-        length, block = degrees - first, slice(first, first + width)
-        rows, start = (weights[:length, ..., block], b[:length, block]), jnp.zeros(total.shape)
-        unroll = length if length <= _LONGEST_UNROLLED else _UNROLLED_IN_A_LOOP
-        (part, _), _ = lax.scan(
-            step, (start, start), rows, reverse=True, unroll=unroll if unrolled else 1
-        )
-        total += fence(part) * phases[None, :, block]
-    return fence((fence(total) if blocks > 1 else total).sum(axis=(1, 2)) / shrink)
+    return function
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _sums(blocks: int, unroll: int, weights: Array, u: Vec) -> Float[Array, "sums states"]:
+    """Unrolled, the whole recurrence of a block of orders is one kernel, and stays in registers."""
+    degrees, _, orders, count = weights.shape
+    width = -(-orders // min(blocks, -(-orders // _NARROWEST_BLOCK)))
+    b = _two_term(degrees, orders)[1].astype(weights.dtype)
+    twice_z, square = fence(((2 * u.z)[None, None], (u @ u)[None, None]))
+    firsts = np.arange(0, orders, width)
+    re, im = fence(_powers(u.x[None], u.y[None], np.append(np.arange(width), firsts)[:, None]))
+
+    total = jnp.zeros((width, count, len(u.x)), weights.dtype)
+    for j, first in enumerate(firsts):
+        size = min(width, orders - first)
+        cos = (re[:size] * re[None, width + j] - im[:size] * im[None, width + j])[:, None]
+        sin = (re[:size] * im[None, width + j] + im[:size] * re[None, width + j])[:, None]
+
+        # Each step waits for the last, so the cosine and the sine terms share one recurrence.
+        def step(carry: tuple, row: tuple, cos: Array = cos, sin: Array = sin) -> tuple:
+            (last, before), (C, S, b) = carry, row
+            return (twice_z * last + (C * cos + S * sin - b * square * before), last), None
+
+        block = slice(degrees - first), slice(first, first + size)
+        rows = *(weights[:, k][block][..., None] for k in (0, 1)), b[block][..., None, None]
+        start = jnp.zeros_like(total[:size])
+        part = lax.scan(step, (start, start), rows, reverse=True, unroll=unroll)[0][0]
+        total += jnp.pad(fence(part), ((0, width - size), (0, 0), (0, 0)))
+    return fence(functools.reduce(jnp.add, total) if width <= 16 else total.sum(axis=0))
+
+
+@functools.cache
 def _two_term(degrees: int, orders: int) -> tuple[np.ndarray, np.ndarray]:
     """s and b such that q = Q[m + k, m] / s[k] obeys q[k+2] = 2 z q[k+1] - b[k] |u|² q[k]."""
     k, m = np.ogrid[: degrees + 1, :orders]
@@ -109,10 +136,10 @@ def _two_term(degrees: int, orders: int) -> tuple[np.ndarray, np.ndarray]:
     return scale, 4 * b[1:] / (a[1:] * a[:-1])
 
 
-def _powers(x: Scalar, y: Scalar, exponents: np.ndarray) -> tuple[Array, Array]:
+def _powers(x: Array, y: Array, exponents: np.ndarray) -> tuple[Array, Array]:
     """The real and imaginary parts of (x + iy) to each of the `exponents`, by squaring."""
-    re, im = jnp.ones(exponents.shape), jnp.zeros(exponents.shape)
-    for bit in range(int(exponents.max()).bit_length()):
+    re, im = jnp.ones_like(x), jnp.zeros_like(x)
+    for bit in range(int(exponents.max()).bit_length() or 1):
         used = exponents >> bit & 1 == 1
         re, im = jnp.where(used, re * x - im * y, re), jnp.where(used, re * y + im * x, im)
         x, y = x * x - y * y, 2 * x * y
