@@ -31,6 +31,8 @@ class AbstractSeries(eqx.Module):
     wide: bool = eqx.field(static=True)
     """Whether it meets so many states that speed outweighs compile time."""
     order: int = eqx.field(static=True, default=0)
+    single: Float[Array, "... sums"] | None = None
+    """The weights in float32, if the sums are to be taken in that. Derivatives never are."""
 
     @abc.abstractmethod
     def sums(self, u: Vec, count: int, transposable: bool = False) -> Sequence[Scalar]:
@@ -66,12 +68,15 @@ def _moved(counts: tuple[int, ...], axis: int, by: int) -> tuple[int, ...]:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def evaluate(order: int, series: AbstractSeries, u: Vec) -> list[Scalar]:
     """p at u, and then its partials up to this order."""
-    return list(series.sums(u, len(partials(order))))
+    if series.single is not None:
+        series = dataclasses.replace(series, weights=series.single)
+    u = jax.tree.map(lambda c: c.astype(series.weights.dtype), u)
+    return [total.astype(float) for total in series.sums(u, len(partials(order)))]
 
 
 def _evaluate_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[list, list]:
     (series, u), (d_series, du), wanted = primals, tangents, partials(order)
-    more = evaluate(order + 1, series.up_to(order + 1), u)
+    more = evaluate(order + 1, dataclasses.replace(series, single=None).up_to(order + 1), u)
     sums, terms = dict(zip(partials(order + 1), more, strict=True)), []
     if not isinstance(d_series.weights, SymbolicZero):
         terms.append(d_series.sums(u, len(wanted), True))
