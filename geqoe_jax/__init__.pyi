@@ -47,6 +47,7 @@ from .motion.analytic.jacobian import analytic_jacobian, jacobian_blocks
 from .motion.equations import rates
 from .motion.newton import acceleration
 from .propagation.cloud import propagate_cloud
+from .propagation.events import Events, find_events
 from .propagation.nominal_thrust import with_nominal_thrust
 from .propagation.orbit import propagate
 from .propagation.results import Cloud, Orbit
@@ -79,6 +80,7 @@ __all__ = [
     "CovarianceError",
     "Drag",
     "Epoch",
+    "Events",
     "ExponentialAtmosphere",
     "FactorNoise",
     "FileError",
@@ -133,7 +135,11 @@ __all__ = [
     "earth_model",
     "estimate_horizon",
     "file_case",
+<<<<<<< HEAD
     "fit_orbit",
+=======
+    "find_events",
+>>>>>>> 0c609cb (Find the times at which a function crosses zero along an orbit)
     "from_keplerian",
     "jacobian_blocks",
     "kalman_filter",

@@ -19,6 +19,7 @@ Station FitError batch_fit kalman_filter learn_noise Measurements Fit Track fit_
 propagate_samples FactorNoise ManoeuvreNoise MarkovNoise WhiteNoise
 NRLMSISE00 SpaceWeather read_space_weather
 Multistep Picard acceleration jacobian_blocks vector_field
+Events find_events
 Catalogue read_catalogue
 device_options
 Burn Cloud CovarianceError Drag Epoch ExponentialAtmosphere FileError Forecast Gaussian GeqoeError

@@ -23,7 +23,8 @@ from geqoe_jax.backend.parallel import each_chunk, spread
 from geqoe_jax.backend.tracing import at_top_level, is_concrete, is_remote
 from geqoe_jax.elements.convert import placeholder_state
 from geqoe_jax.errors import GeqoeError, Reason
-from geqoe_jax.forces.model import Model, as_times, within_span
+from geqoe_jax.forces.gravity.harmonics import in_float32
+from geqoe_jax.forces.model import Model, as_times, replace, within_span
 from geqoe_jax.forces.varied import Varied
 from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.numerics.masks import nan_unless
@@ -41,7 +42,7 @@ from geqoe_jax.solvers.multistep import Multistep
 
 TOLERANCE = 3e-11
 
-_FEWEST_TO_UNROLL = 32
+_FEWEST_TO_UNROLL, _FEWEST_FOR_FLOAT32 = 32, 1000
 # Times to a window, and chunks to a call. Many samples get short windows, to save memory.
 _WINDOW, _WINDOW_IF_MANY, _MANY = (32, 1), (8, 8), 200_000
 _BYTES_AN_OUTPUT = 160  # On a device: a state in two windows, and the sorting of its rank.
@@ -73,6 +74,7 @@ def propagate_cloud(
     max_steps: int = MAX_STEPS,
     mesh: Mesh | None = None,
     gather: bool = True,
+    float32: bool | None = None,
     progress: bool | None = None,
 ) -> Cloud:
     """Propagate N states, at `t0`, to the `times`. They may be alike or not.
@@ -96,6 +98,10 @@ def propagate_cloud(
         mesh: devices to share the samples among.
         gather: whether every process of a `mesh` gets the whole result. If not, each device keeps
             an equal run of the samples, which may come split over the processes too.
+        float32: whether to sum the harmonics beyond J2 in float32, up to degree 120. It adds noise
+            of about a centimetre, but none to derivatives. By default, only for 1,000 samples or
+            more, above degree 12, in a known field as smooth as the Earth's, with no `stm`, and
+            at a `tolerance` no tighter than the default.
         progress: whether to show a bar. By default, only for long work in a terminal or notebook.
 
     Returns:
@@ -110,11 +116,22 @@ def propagate_cloud(
     samples = as_samples(model, t0, samples)
     varied, values = as_parameters(model, parameters, len(samples))
     method = as_method(Multistep, solver, tolerance, step, max_steps)
+    model = with_precision(model, method, len(samples), False if stm else float32)
     job, mesh = Job(model, method, t0, times, varied, bool(stm)), as_mesh(mesh)
     _check_shares(samples, values, mesh, gather)
     cloud = run(job, samples, values, mesh, progress, gather=bool(gather), unlike=job.stm)
     warn_of_failures(dataclasses.replace(cloud, reason=held_here(cloud.reason)))
     return cloud
+
+
+def with_precision(model: Model, method: Method, count: int, float32: bool | None) -> Model:
+    """The model for a cloud, with its small harmonics in float32 if asked, or if that pays."""
+    if by_default := float32 is None:
+        loose = is_concrete(method.tolerance) and float(method.tolerance) >= TOLERANCE
+        float32 = loose and count >= _FEWEST_FOR_FLOAT32
+    if not float32:
+        return model
+    return replace(model, potentials=tuple(in_float32(U, by_default) for U in model.potentials))
 
 
 def as_samples(model: Model, t0: Any, samples: Any, name: str = "samples") -> Float[Array, "N 6"]:

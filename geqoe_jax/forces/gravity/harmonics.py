@@ -99,20 +99,21 @@ class SphericalHarmonics(AbstractPotential):
         return f"gravity field {self.field.name}, {self.field.degree}x{self.field.order}"
 
 
-def in_float32(term: Any, only_if_safe: bool) -> Any:
+def in_float32(term: Any, only_if_better: bool) -> Any:
     """A gravity field, with its harmonics beyond J2 summed in float32. Any other term as it is.
 
-    That is safe if they are known to be as small as the Earth's.
+    That is better if they are known to be as small as the Earth's, and are many: a low degree was
+    measured to gain nothing on a CPU.
     """
     if not isinstance(term, SphericalHarmonics) or term.series is not None:
         return term
     field = term.field
-    if not 2 < field.degree <= _MAX_FLOAT32_DEGREE or (only_if_safe and not is_concrete(field)):
+    if not 2 < field.degree <= _MAX_FLOAT32_DEGREE or (only_if_better and not is_concrete(field)):
         return term
-    if only_if_safe:
+    if only_if_better:
         size = np.hypot(np.asarray(field.C), np.asarray(field.S))
         size[[0, 2], 0] = 0.0
-        if np.linalg.norm(size) > _SMALL:
+        if np.linalg.norm(size) > _SMALL or field.degree <= _MAX_MONOMIAL_DEGREE:
             return term
     object.__setattr__(term := copy.copy(term), "float32", True)
     return term

@@ -7,6 +7,7 @@ from orbits import EPOCH, MU, RADIUS, central, close, simple, state
 from scipy.special import sph_harm_y
 
 import geqoe_jax as gq
+from geqoe_jax.forces.gravity.harmonics import in_float32
 from geqoe_jax.numerics.vec import Vec
 
 POINTS = np.array([[3e3, -4e3, 4.5e3], [0, 0, 6500], [0, 0, -7000], [6400, 0, 0], [1e-9, 0, 6600]])
@@ -157,3 +158,30 @@ def test_a_model_holds_only_arrays_and_prints_briefly():
     assert model.epoch == EPOCH
     assert "GGM05C, 8x8" in repr(model)
     assert len(repr(model).splitlines()) == 8
+
+
+@pytest.mark.parametrize("degree", [8, 40])
+def test_float32_holds_the_small_harmonics_and_spares_derivatives(degree):
+    exact = gq.SphericalHarmonics(gq.bundled_field("EGM2008").truncated(degree))
+    single = in_float32(exact, False)
+    points = np.random.default_rng(0).normal(size=(64, 3)) * np.geomspace(1e-3, 1, 64)[:, None]
+    points = points + np.array([[0, 0, 0.3]])  # from the pole to the equator
+    points *= 6700 / np.linalg.norm(points, axis=1, keepdims=True)
+
+    def pulls(U):
+        return jax.jit(jax.vmap(lambda r: U.partials(0.0, r)[1]))(points)
+
+    assert 1e-18 < np.abs(pulls(single) - pulls(exact)).max() < 1e-12  # km/s², of 1e-2
+    slope = jax.jit(jax.grad(lambda r: single(0.0, r)))(points[0])
+    np.testing.assert_allclose(slope, pulls(exact)[0], rtol=0, atol=1e-18)
+
+
+def test_float32_is_the_default_only_for_a_smooth_field_of_high_degree():
+    earth = gq.bundled_field("EGM2008").truncated(20)
+    lumpy = gq.GravityField(earth.mu, earth.radius, 100 * earth.C, earth.S)
+    fields = earth, earth.truncated(8), lumpy
+    assert [in_float32(gq.SphericalHarmonics(f), True).float32 for f in fields] == [
+        True,
+        False,
+        False,
+    ]
