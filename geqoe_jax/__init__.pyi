@@ -135,11 +135,8 @@ __all__ = [
     "earth_model",
     "estimate_horizon",
     "file_case",
-<<<<<<< HEAD
-    "fit_orbit",
-=======
     "find_events",
->>>>>>> 0c609cb (Find the times at which a function crosses zero along an orbit)
+    "fit_orbit",
     "from_keplerian",
     "jacobian_blocks",
     "kalman_filter",
