@@ -145,6 +145,11 @@ def accelerations(model: Model) -> list[Callable]:
     return [term for term in model.forces if not isinstance(term, AbstractImpulse)]
 
 
+def switches(model: Model) -> list[Callable]:
+    """Functions of (t, x) whose zeros are where a force has a corner, as at a shadow's edge."""
+    return [term._switches for term in model.forces if hasattr(term, "_switches")]
+
+
 def impulses(model: Model) -> list[AbstractImpulse]:
     """The impulses, in the order given."""
     return [term for term in model.forces if isinstance(term, AbstractImpulse)]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from geqoe_jax.backend.fusion import fence
+from geqoe_jax.backend.fusion import fence, fused
 from geqoe_jax.forces.manoeuvres import Burn, Impulse
 from geqoe_jax.forces.surroundings import (
     WGS84_FLATTENING,
@@ -83,14 +83,19 @@ class RadiationPressure(AbstractDependent):
     @takes_units(t="s", x=STATE)
     def __call__(self, t: Scalar, x: Float[Array, " 6"]) -> Float[Array, " 3"]:
         """The acceleration in km/s², at `t` seconds and the inertial state `x`."""
-        r = Vec.of(x)
-        away = r - Vec.of(needed(self, "sun")(t))
-        # Stretched along its axis, the body is a sphere.
-        here, ray = (Vec(u.x, u.y, u.z / (1 - self.flattening)) for u in (r, away))
-        light, square = sunlight(here, ray, self.radius), away @ away
+        away, (a, b, c) = self._discs(t, x)
         scale = 1e-3 * AU**2 * self.pressure * self.coefficient * self.area
         scale = scale / mass_at(t, self.mass, self.manoeuvres)
-        return (away * fence(scale * light / (square * jnp.sqrt(square)))).array()
+        return (away * fence(scale * sunlight(a, b, c) / away.norm() ** 3)).array()
+
+    def _switches(self, t: Scalar, x: Float[Array, " 6"]) -> Float[Array, " 2"]:
+        """Zero at the edges of the penumbra and of the umbra, where the force has a corner."""
+        a, b, c = self._discs(t, x)[1]
+        return jnp.stack([c - (a + b), c - jnp.abs(b - a)])
+
+    def _discs(self, t: Scalar, x: Float[Array, " 6"]) -> tuple[Vec, tuple[Scalar, Scalar, Scalar]]:
+        away = Vec.of(x) - Vec.of(needed(self, "sun")(t))
+        return away, _angles(Vec.of(x), away, self.radius, self.flattening)
 
     def describe(self) -> str:
         """One line for a summary."""
@@ -99,18 +104,26 @@ class RadiationPressure(AbstractDependent):
         return f"solar radiation pressure, Cr {Cr:.6g}, {A:.6g} m², {m:.6g} kg, {shadow}"
 
 
-def sunlight(r: Vec, away: Vec, radius: Scalar) -> Scalar:
-    """The part of the Sun's disc in sight past a sphere, at `r` from it and `away` from the Sun.
+@fused
+def _angles(r: Vec, away: Vec, radius: Scalar, flattening: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """At `r`, and `away` from the Sun: the angular radii of the Sun and the body, and their gap."""
+    # Stretched along its axis, the body is a sphere.
+    r, away = (Vec(u.x, u.y, u.z / (1 - flattening)) for u in (r, away))
+    a = atan2(jnp.asarray(SUN_RADIUS), _root(away @ away - SUN_RADIUS**2, 1e-6))
+    b = atan2(radius, _root(r @ r - radius * radius, 1e-6))
+    normal = r.cross(away)
+    return a, b, atan2(jnp.sqrt(normal @ normal + 1.0), r @ away)
+
+
+@fused
+def sunlight(a: Scalar, b: Scalar, c: Scalar) -> Scalar:
+    """The part of the Sun's disc that is in sight.
 
     Two discs of angular radii a and b, c apart, overlap in a lens whose corners are at (x, ±y).
     Where the rims do not cross y is zero, and the same formula gives no, total or annular eclipse.
     """
-    a = atan2(jnp.asarray(SUN_RADIUS), _root(away @ away - SUN_RADIUS**2, 1e-6))
-    b = atan2(radius, _root(r @ r - radius * radius, 1e-6))
-    normal = r.cross(away)
-    c = atan2(jnp.sqrt(normal @ normal + 1.0), r @ away)
     x = ((c - b) * (c + b) + a * a) / (2 * c)
-    x, y = fence((x, _root(a * a - x * x, 1e-14 * a * a)))
+    y = _root(a * a - x * x, 1e-14 * a * a)
     lens = a * a * atan2(y, x) + b * b * atan2(y, c - x) - c * y
     return 1 - lens / (math.pi * a * a)
 

@@ -15,12 +15,12 @@ from jaxtyping import Array, Float
 
 from geqoe_jax.backend.fusion import fused
 from geqoe_jax.elements.charts import CHARTS
-from geqoe_jax.elements.geqoe import State, axis_elements, mean_motion, semi_major_axis
-from geqoe_jax.forces.model import Model
+from geqoe_jax.elements.geqoe import State, axis_elements, ellipse, mean_motion, semi_major_axis
+from geqoe_jax.forces.model import Model, switches
 from geqoe_jax.motion.equations import element_rates
 from geqoe_jax.motion.newton import total_acceleration
 from geqoe_jax.numerics.angles import atan2, wrap
-from geqoe_jax.numerics.vec import Scalar, split
+from geqoe_jax.numerics.vec import Scalar, join, split
 from geqoe_jax.propagation.impulses import across
 from geqoe_jax.propagation.integrator.system import AbstractSystem
 from geqoe_jax.solvers.picard import Variational
@@ -31,6 +31,7 @@ Vector = Float[Array, " n"]
 _STM_SLACK = 100
 # A step keeps the singularities of Kepler's equation outside the Bernstein ellipse ρ = 2.
 _CLEARANCE = 1.25
+_PROBES, _MARGIN = 48, 1 / 400  # The margin is of the longest step: 15 s in low orbit.
 
 
 class AbstractOrbitSystem(AbstractSystem):
@@ -48,8 +49,8 @@ class AbstractOrbitSystem(AbstractSystem):
         """The equations of motion."""
 
     @abc.abstractmethod
-    def conic(self, y: Vector) -> tuple[Scalar, Scalar, Scalar, Scalar]:
-        """The mean motion, p1, p2 and the mean longitude."""
+    def elements(self, y: Vector) -> tuple[Scalar, ...]:
+        """The equinoctial elements of the present ellipse, with its mean motion first."""
 
     @abc.abstractmethod
     def jump(self, t: Scalar, y: Vector, sign: Scalar) -> Vector:
@@ -86,18 +87,42 @@ class AbstractOrbitSystem(AbstractSystem):
         return jnp.maximum(error, matrix / _STM_SLACK)
 
     def longest_step(self, y: Any, sign: Scalar) -> Scalar:
-        return _longest_step(self.conic(self.parts(y)[0]), sign)
+        return _longest_step(self.elements(self.parts(y)[0])[:4], sign)
+
+    def smooth_step(self, t: Scalar, y: Any, sign: Scalar, longest: Scalar) -> Any:
+        """Stop just short of the next corner on the present ellipse, then cross it in a brief step.
+
+        Error control would find the corner too, but only by many rejected steps. It still guards
+        against one that the ellipse misplaces.
+        """
+        if not (functions := switches(self.model)):
+            return math.inf
+        mu, (nu, p1, p2, L, q1, q2) = self.model.mu, self.elements(self.parts(y)[0])
+        spacing = longest / (_PROBES - 2)
+
+        def at(delay: Scalar) -> Array:
+            shape = ellipse(mu, semi_major_axis(mu, nu), p1, p2, L + nu * delay, q1, q2)
+            x = join(shape.position, shape.velocity(shape.c))
+            when = jnp.clip(t + delay, *self.model.span)
+            return jnp.concatenate([switch(when, x) for switch in functions])
+
+        values = jax.vmap(at)(sign * spacing * jnp.arange(_PROBES))
+        before, after = values[:-1], values[1:]
+        crossed = before * after < 0
+        zeros = jnp.arange(_PROBES - 1)[:, None] + before / jnp.where(crossed, before - after, 1.0)
+        corner, margin = spacing * jnp.where(crossed, zeros, jnp.inf).min(), _MARGIN * longest
+        return jnp.where(corner > 2 * margin, corner - margin, 3 * margin)
 
     def is_low(self, y: Any) -> Array:
         # The perigee is a (1 - g), and a³ = μ / ν².
-        nu, p1, p2, _ = self.conic(self.parts(y)[0])
+        nu, p1, p2, _ = self.elements(self.parts(y)[0])[:4]
         return (
             self.model.mu * (1 - jnp.sqrt(p1**2 + p2**2)) ** 3
             < nu**2 * (1.01 * self.model.radius) ** 3
         )
 
     def time_to_impact(self, y: Any, sign: Scalar) -> Scalar:
-        conic = self.conic(self.parts(y)[0])
+        conic = self.elements(self.parts(y)[0])[:4]
         return _time_to_radius(self.model.mu, self.model.radius, conic, sign)
 
     def kicked(self, t: Scalar, y: Any, sign: Scalar) -> Any:
@@ -151,8 +176,8 @@ class GeqoeSystem(AbstractOrbitSystem):
     def rates(self, t: Scalar, y: State) -> State:
         return element_rates(self.model, t, y)
 
-    def conic(self, y: State) -> tuple[Scalar, Scalar, Scalar, Scalar]:
-        return y[0], y[1], y[2], y[3]
+    def elements(self, y: State) -> tuple[Scalar, ...]:
+        return jnp.unstack(y)
 
     def jump(self, t: Scalar, y: State, sign: Scalar) -> State:
         geqoe, model = CHARTS["geqoe"], self.model
@@ -180,9 +205,9 @@ class CartesianSystem(AbstractOrbitSystem):
         L_dot = h / (r @ r) + r.z * (a @ H) / (h * (h + H.z) + 1e-14 * h * h)
         return jnp.stack([v.x, v.y, v.z, a.x, a.y, a.z, L_dot])
 
-    def conic(self, y: Vector) -> tuple[Scalar, Scalar, Scalar, Scalar]:
-        a, p1, p2, L, _, _ = axis_elements(self.model.mu, jnp.zeros(()), *split(y))
-        return mean_motion(self.model.mu, a), p1, p2, L
+    def elements(self, y: Vector) -> tuple[Scalar, ...]:
+        a, *rest = axis_elements(self.model.mu, jnp.zeros(()), *split(y))
+        return mean_motion(self.model.mu, a), *rest
 
     def jump(self, t: Scalar, y: Vector, sign: Scalar) -> Vector:
         return y.at[:6].set(across(self.model, t, y[:6], sign))

@@ -1,5 +1,6 @@
 """The integrator never steps over a manoeuvre."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from orbits import MU, by_scipy, central, close, distance, state
@@ -71,3 +72,11 @@ def test_an_impulse_to_escape_ends_the_elements_at_once():
     with pytest.warns(gq.GeqoeWarning, match="unbound"):
         orbit = gq.propagate(manoeuvres(0.0, 5.0), LEO, [1499.0, 1500.0, 9000.0], stm=True)
     assert orbit.reason.tolist() == [0, gq.Reason.UNBOUND, gq.Reason.UNBOUND]
+
+
+def test_an_eclipse_takes_few_steps():
+    sun = lambda t: jnp.array([1.496e8, 0.0, 0.0])  # noqa: E731
+    model = gq.Model(MU, forces=[gq.RadiationPressure(1.4, 5.0, 500.0, sun=sun)])
+    for end in 11700.0, -11700.0:  # two revolutions, where error control alone takes over 50 steps
+        orbit = gq.propagate(model, CIRCLE, [end], max_steps=12)
+        assert distance(orbit.states[0], by_scipy(model, CIRCLE, end, max_step=20).y[:, -1]) < 2e-3

@@ -127,6 +127,10 @@ class Integration:
         length = progress.fraction * longest if method.step is None else method.step
         last = jnp.maximum(self.schedule.ends[progress.side], here + _SHORTEST_SPAN)
         reach = lax.stop_gradient(jnp.minimum(here + length, last))
+        at_corner = False
+        if method.step is None:
+            smooth = here + system.smooth_step(sign * here, lax.stop_gradient(y), sign, longest)
+            at_corner, reach = smooth < reach, jnp.minimum(smooth, reach)
         marks = sign * self.edges
         ahead = jnp.min(jnp.where(marks > here, marks, jnp.inf), initial=jnp.inf)
         behind = jnp.max(jnp.where(marks <= here, marks, -jnp.inf), initial=-jnp.inf)
@@ -147,7 +151,7 @@ class Integration:
         sound = jnp.isfinite(errors) & (result == diffrax.RESULTS.successful)
         errors = jnp.where(sound, errors, jnp.inf)
         impact = self._impact(system, start, t1, y1, known, sign)
-        trial = Trial(here, sign * t1, longest, at_edge)
+        trial = Trial(here, sign * t1, longest, at_edge | at_corner)
         return state, piece, control_step(method, self.schedule, controller, trial, errors, impact)
 
     def _solve(self, start: _Start, t1: Scalar) -> tuple:

@@ -100,7 +100,7 @@ class Trial(NamedTuple):
     there: Scalar
     longest: Scalar
     at_edge: Bool[Array, ""]
-    """It was cut short where a force jumps."""
+    """It was cut short where a force jumps, or has a corner."""
 
 
 def control_step(

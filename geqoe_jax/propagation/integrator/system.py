@@ -1,6 +1,7 @@
 """What the driver needs to know of the equations that it integrates."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -44,6 +45,10 @@ class AbstractSystem(eqx.Module):
     @abc.abstractmethod
     def kicked(self, t: Scalar, y: Any, sign: Scalar) -> Any:
         """The state across the impulses at `t`."""
+
+    def smooth_step(self, t: Scalar, y: Any, sign: Scalar, longest: Scalar) -> Any:
+        """The longest step that the corners of the forces allow, if the system foresees them."""
+        return math.inf
 
     def without(self, failed: Bool[Array, " *lanes"], y: Any) -> tuple["AbstractSystem", Any]:
         """The system and the state, with each failed lane made a copy of a sound one."""
