@@ -14,6 +14,7 @@ LOCAL = re.compile(r"(?<![\w/.:)])/[\w.-]+/|~/|\b[A-Z]:\\\\|site-packages|ipyker
 
 # What the prose relies on. Each is run after the last cell.
 CLAIMS = {
+    "5_fixes_to_prediction": "assert 0.3 < ratio.max() < 3 and np.all(naive > ratio)",
     "1_why_geqoe": "assert report.revolutions['cartesian'] < 1 < 4 < report.revolutions['geqoe']",
     "2_gradients": (
         "assert history[-1] < 4 and np.abs(found - wanted).max() < 0.5\n"

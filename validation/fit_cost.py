@@ -19,10 +19,13 @@ import geqoe_jax as gq
 
 
 def measure(name: str, *words: object) -> None:
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    off = "JAX_COMPILATION_CACHE_DIR", "GEQOE_NO_CACHE"
+    environment = {k: v for k, v in os.environ.items() if k not in off}
     command, start = [sys.executable, "-m", "geqoe_jax.cli", *map(str, words)], time.perf_counter()
-    child = subprocess.Popen(command, env=environment | {"GEQOE_NO_CACHE": "1"}, stdout=sys.stderr)
-    _, status, usage = os.wait4(child.pid, 0)
+    with tempfile.TemporaryDirectory() as cache:
+        environment["XDG_CACHE_HOME"] = cache
+        child = subprocess.Popen(command, env=environment, stdout=sys.stderr)
+        _, status, usage = os.wait4(child.pid, 0)
     seconds = time.perf_counter() - start
     assert status == 0
     print(f"| {name} | {seconds:.0f} s | {usage.ru_maxrss / 2**20:.2f} GB |", flush=True)

@@ -135,11 +135,13 @@ def _usual_noise(drag: bool, perigee: float) -> list[tuple[Any, float]]:
         (MarkovNoise(3e-12, 2 * _DAY, per_revolution=True), 5.0),  # tides, and sunlight on panels
         (MarkovNoise(1e-14, 2 * _DAY), 10.0),
     ]
+    if not drag:  # Thin air, heat and sunlight still push steadily along the track.
+        return [*noise, (MarkovNoise([0, 1e-12, 0], 1000 * _DAY), 3.0)]
     # The density has two time constants: within a day, its slow drift cannot be seen. Where drag
     # is faint the fixes say little of that drift, and a generous guess would set the covariance.
     low = perigee < _FAINT_DRAG
     slow = FactorNoise(0.1, 2 * _DAY) if low else FactorNoise(0.015, _DAY)
-    return noise + [(FactorNoise(0.03, 3 * _HOUR), 3.0), (slow, 2.0 if low else 4.0)] * drag
+    return [*noise, (FactorNoise(0.03, 3 * _HOUR), 3.0), (slow, 2.0 if low else 4.0)]
 
 
 def _about_fitted_drag(track: Track) -> Track:
