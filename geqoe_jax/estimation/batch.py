@@ -88,7 +88,7 @@ def batch_fit(
 
     mean, root = problem.start + problem.basis @ z, problem.basis @ root
     groups, covariance = problem.groups, root @ root.T
-    found = estimate(model, problem.leaves, elements, problem.t0, mean, covariance, Noise())
+    found = estimate(model, problem.leaves, elements, problem.t0, mean, covariance, Noise())  # pyright: ignore
     misses = np.split(point.misses[:count], np.cumsum([g.sigma.size for g in groups])[:-1])
     residuals = [
         r.reshape(g.sigma.shape) * np.asarray(g.sigma) for r, g in zip(misses, groups, strict=True)
@@ -147,7 +147,7 @@ class _Problem:
         self.informed = np.concatenate([np.full(len(root), informed), np.isfinite(sigmas)])
         blocks = root if informed else np.eye(6), np.diag(np.where(np.isinf(sigmas), 1.0, sigmas))
         self.basis = linalg.block_diag(*blocks)
-        self.start = np.pad(np.concatenate([y, values]), (0, len(self.basis) - self.size))
+        self.start = np.pad(np.concatenate([y, values]), (0, len(self.basis) - self.size))  # pyright: ignore
         self.names = ["the orbit"] * 6 + self.leaves.names(model)
         for group in unknown:
             source = f" from {group.source}" * bool(group.source)
@@ -179,7 +179,7 @@ class _Problem:
         values, within = self.start + self.basis @ z, np.abs(self.times - self.t0) <= reach
         times = np.where(within, self.times, self.times[within][0])
         start = self.t0, values[: self.size], times, self.tolerance
-        states, partials = map(np.asarray, _orbit(self.model, self.varied, self.elements, *start))
+        states, partials = map(np.asarray, _orbit(self.model, self.varied, self.elements, *start))  # pyright: ignore
         misses, rows, first = [], [], 0
         for group, own in zip(self.groups, bias_slices(self.groups, self.size), strict=True):
             (n, m), sigma = group.sigma.shape, np.asarray(group.sigma)

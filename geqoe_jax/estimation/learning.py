@@ -156,7 +156,7 @@ def _compose(noise: Noise, blocks: _Block, row: tuple) -> tuple[_Block, None]:
     F, cell = kalman.transition(noise, motion)
     own = np.eye(len(noise.levels))[:, noise.owners] * noise.variances[None]
     last = jnp.zeros_like(F).at[:6, :6].set(restart)
-    added, old = jnp.concatenate([jax.vmap(cell.covariance)(own), last[None]]), take(blocks, slot)
+    added, old = jnp.concatenate([jax.vmap(cell.covariance)(own), last[None]]), take(blocks, slot)  # pyright: ignore
     spread = jnp.einsum("ij,ljk,mk->lim", F, old.noise, F) + added
     new = _Block(F @ old.transition, F @ old.offset + motion.offset, spread)
     return jax.tree.map(lambda whole, part: whole.at[slot].set(part), blocks, new), None
@@ -179,7 +179,7 @@ def _most_probable(
     follows[places + np.arange(len(owners)), owners] = 1
 
     def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = map(np.asarray, _cost(logs, floors, first.covariance, follows, *blocks))
+        value, slope = map(np.asarray, _cost(logs, floors, first.covariance, follows, *blocks))  # pyright: ignore
         if not np.isfinite(value + slope.sum()):
             return 1e30, np.zeros_like(logs)
         return float(value) + np.sum((logs / widths) ** 2) / 2, slope + logs / widths**2

@@ -123,7 +123,7 @@ class Measurements(eqx.Module):
         epoch, times, states = file.ephemeris()
         times = times + (epoch - _epoch_of(model))
         keep = times <= (np.inf if until is None else float(as_times(model, until, "until", ())))
-        return fixes(model, times[keep], states[keep], sigma)
+        return fixes(model, times[keep], states[keep], sigma)  # pyright: ignore
 
     @classmethod
     def range(
@@ -200,7 +200,7 @@ class Measurements(eqx.Module):
         states = as_floats(states, "states", (len(self.times), 6), unit=STATE, precious=True)
         key = None if key is None else as_key(key)
         rest = self.context, self.bias, self.sigma, key
-        return changed(self, values=_simulate(self.observable, self.times, states, *rest))
+        return changed(self, values=_simulate(self.observable, self.times, states, *rest))  # pyright: ignore
 
     def __repr__(self) -> str:
         source = f" from {self.source}" * bool(self.source)

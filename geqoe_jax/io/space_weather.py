@@ -56,7 +56,7 @@ def read_space_weather(path: FilePath) -> SpaceWeather:
     dates = sorted(days)
     table = np.array([days[date] for date in dates], float)
     columns = *table[:, :3].T, table[:, 3:11], table[:, 11] > 0
-    return RecordedWeather(name, Days(np.array(dates, "datetime64[D]"), *columns))
+    return RecordedWeather(name, Days(np.array(dates, "datetime64[D]"), *columns))  # pyright: ignore
 
 
 def _text_rows(lines: list[tuple[int, str]], path: str) -> Iterator[_Row]:

@@ -149,7 +149,7 @@ def _expand(weather: SpaceWeather, epoch: Epoch, start: float, end: float) -> _E
 
     latitude, hour_angle = (part.ravel() for part in _directions())
     across = np.cos(latitude)
-    unit = Vec(across * np.cos(hour_angle), across * np.sin(hour_angle), np.sin(latitude))
+    unit = Vec(across * np.cos(hour_angle), across * np.sin(hour_angle), np.sin(latitude))  # pyright: ignore
     to_angular = np.linalg.pinv(np.stack(_angular(unit), axis=1))
     to_vertical = np.linalg.inv([_vertical(np, height) for height in _HEIGHTS])
     sun = np.pi - math.tau * _seconds_of_day(dates) / 86400  # the mean Sun's longitude

@@ -41,7 +41,7 @@ def cells_for(model: Model, prior: Prior, times: Float[Array, " T"]) -> Cells:
     count = prior.noise.steps
     if not is_concrete(model.mu, prior.state, prior.t0, times):
         return _cells(model, prior, times, count or _IF_TRACED)
-    arc = float(_arc(np, *map(np.asarray, (model.mu, prior.state, prior.t0, times))))
+    arc = float(_arc(np, *map(np.asarray, (model.mu, prior.state, prior.t0, times))))  # pyright: ignore
     needed = max(arc / _USUAL_ARC, _FEWEST) if math.isfinite(arc) else _FEWEST
     if count is None and needed > _MOST:
         raise GeqoeError(

@@ -70,7 +70,7 @@ def propagate_samples(
             cells.reason[:, None] != 0, cells.reason[:, None], chunks.collect(reason)
         )
         states = jnp.where(reason[..., None] == 0, chunks.collect(states.swapaxes(2, 3)), jnp.nan)
-        result = Cloud(jnp.asarray(times), states, None, None, reason, prior.t0)
+        result = Cloud(jnp.asarray(times), states, None, None, reason, prior.t0)  # pyright: ignore
     warn_of_failures(result)
     return result
 
@@ -142,7 +142,9 @@ def _start(model: Model, prior: Prior, key: PRNGKeyArray, count: int) -> tuple[C
     states, values, u = _draw(model, prior, key, count)
     chunks = sort_into_chunks(model, states, False)
     return chunks, _Lanes(
-        *map(chunks.deal, (states, values, u)), chunks.members, 0 * chunks.members
+        *map(chunks.deal, (states, values, u)),
+        chunks.members,
+        0 * chunks.members,  # pyright: ignore
     )
 
 

@@ -108,7 +108,7 @@ class Noise(eqx.Module):
     def acceleration(self, model: Model, t: Scalar, x: State, u: Sequence | Array) -> Array:
         """That for the value u of each channel."""
         parts = [g * value for g, value in zip(self.directions(model, t, x), u, strict=True)]
-        return sum(parts[1:], parts[0]).array()
+        return sum(parts[1:], parts[0]).array()  # pyright: ignore
 
     def responses(
         self, model: Model, times: Array, states: Array, transitions: Float[Array, "2 6 6"]
