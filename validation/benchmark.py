@@ -5,7 +5,8 @@
 Our side is the public function at its default settings. heyoka gets the loosest tolerance, of the
 powers of ten, that keeps its worst final position within a metre. Each side's error is against its
 own far tighter run: ours on every orbit, and heyoka's on up to 128. On a GPU, our side runs there
-unchanged.
+unchanged. For a transition matrix heyoka gets the faster of its variational equations and of
+differences in one batch. The row `forces` sets our dearer models against our plain one.
 """
 
 import argparse
@@ -18,7 +19,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from peer import CORES, WIDTHS, Peer
+from peer import CORES, WIDTHS, Differences, Peer
 
 import geqoe_jax as gq
 from geqoe_jax.backend.compiled import compiled
@@ -46,11 +47,11 @@ class Row(NamedTuple):
 
 
 ROWS = {
-    "leo": Row("leo", 10_000, 10, 8, 3),
+    "leo": Row("leo", 10_000, 10, 8, 10),
     "heo": Row("heo", 10_000, 40, 8, 1.5),
     "degree-70": Row("leo", 1_000, 1, 70, 3),
     "catalogue": Row("catalogue", 10_000, 0, 8, 2, stm=True),
-    "one-orbit": Row("leo", 1, 10, 8, 0.5, stm=True),
+    "one-orbit": Row("leo", 1, 10, 8, 1, stm=True),
 }
 
 
@@ -105,28 +106,52 @@ def best_peer(row: Row, states: np.ndarray, t: float) -> tuple[Peer, float, floa
         digits -= 1
     # Without compact mode, the variational equations and degree 70 take too long to compile.
     modes = (True, False) if row.degree <= 8 and not row.stm else (True,)
-    peers = [build(digits, compact, width) for compact in modes for width in widths]
+    peers: list[Any] = [build(digits, compact, width) for compact in modes for width in widths]
+    if row.stm:
+        seconds = min(timed(lambda: peers[0](states, t)) for _ in range(5))
+        print(f"heyoka's variational equations take {seconds:.4g} s on {len(states)} orbits")
+        peers.append(Differences(row.degree, 10.0**-digits, False))
+        while metres(peers[-1](states, t), truth) > BOUND:  # It has a step control of its own.
+            digits += 1
+            peers[-1] = Differences(row.degree, 10.0**-digits, False)
+        while (
+            metres(
+                (looser := Differences(row.degree, 10.0 ** (1 - digits), False))(states, t), truth
+            )
+            <= BOUND
+        ):
+            digits, peers[-1] = digits - 1, looser
     peer = min(peers, key=lambda peer: min(timed(lambda: peer(states, t)) for _ in range(5)))
     return peer, 10.0**-digits, metres(peer(states, t), truth)
 
 
 def floor(row: Row, model: gq.Model, states: np.ndarray, t: float) -> tuple[float, float]:
     """Force evaluations an orbit, and their time with nothing else: the kernel alone in a loop."""
-    steps, judge = [], driver.judge
+    steps, control_step = [], driver.control_step
 
-    def counting(method: Any, schedule: Any, memory: Any, trial: Any) -> Any:
-        verdict = judge(method, schedule, memory, trial)
+    def counting(method: Any, schedule: Any, controller: Any, *trial: Any) -> Any:
+        result = control_step(method, schedule, controller, *trial)
         jax.debug.callback(
-            lambda done, n: done and steps.append(int(n) + 1), ~verdict.unfinished, memory.steps
+            lambda done, n: done and steps.append(int(n) + 1),
+            ~result.unfinished,
+            controller.progress.steps,
         )
-        return verdict
+        return result
 
-    driver.judge, times = counting, np.array([t])
+    driver.control_step, times = counting, np.array([t])
+    model = cloud.with_precision(
+        model,
+        as_method(Multistep, None, cloud.TOLERANCE, None, 1),
+        len(states),
+        False if row.stm else None,
+    )
     try:
         if row.count == 1:
             method = as_method(Picard, None, orbit.TOLERANCE, None, MAX_STEPS)
             options = method, True, "geqoe", "autodiff"
-            jax.jit(lambda x: orbit._propagate.__wrapped__(model, x, times, *options))(states[0])
+            jax.jit(lambda x: orbit._solve.__wrapped__(model, np.zeros(()), x, times, *options))(
+                states[0]
+            )
         else:
             method = as_method(Multistep, None, cloud.TOLERANCE, None, MAX_STEPS)
             job, chunks = (
@@ -138,7 +163,7 @@ def floor(row: Row, model: gq.Model, states: np.ndarray, t: float) -> tuple[floa
             jax.block_until_ready([run(x) for x in dealt[:: max(1, len(dealt) // 20)]])
         jax.effects_barrier()
     finally:
-        driver.judge = judge
+        driver.control_step = control_step
 
     if row.count == 1:  # One evaluation with its Jacobian at each node, as if one iteration did.
         ready, lanes, evaluations = prepared(model), NODES, NODES * steps[0]
@@ -205,14 +230,53 @@ def measure(name: str, repeats: int, scale: float) -> None:
     )
 
 
+def forces(repeats: int, scale: float) -> None:
+    """Eclipses, a high degree, and both with drag: each over the same work in the plain model."""
+    row, epoch = ROWS["leo"], gq.Epoch.parse("2021-10-20", "TDB")
+    states, t = orbits(row, round(1024 * scale))
+    sun, drag = gq.RadiationPressure(1.4, 5.0, 500.0), gq.Drag(2.2, 5.0, 500.0)
+    # This orbit is eclipsed on every revolution.
+    shaded = np.asarray(gq.from_keplerian(MU, [7136.6, 0.0095, 0.9, 0.4, 1.0, 1.8]))
+    around = shaded + (states - states.mean(axis=0)) / 20
+
+    def one(*terms: Any) -> Callable:
+        model = gq.earth_model(epoch, t, "EGM2008", 8, forces=terms)
+        return lambda **options: gq.propagate(model, shaded, [t], stm=True, **options).states
+
+    def many(x: np.ndarray, degree: int, *terms: Any) -> Callable:
+        model = gq.earth_model(epoch, t, "EGM2008", degree, forces=terms)
+        return lambda **options: gq.propagate_cloud(model, x, [t], **options).states[0]
+
+    for name, plain, dear, target in [
+        ("one orbit with its matrix: eclipses", one(), one(sun), "; target 4"),
+        (f"{len(states)} samples: degree 70", many(states, 8), many(states, 70), "; target 150"),
+        (
+            f"{len(states)} samples: degree 50, drag, eclipses",
+            many(around, 8),
+            many(around, 50, drag, sun),
+            "",
+        ),
+    ]:
+        plain()
+        error = metres(dear(), dear(tolerance=1e-13))
+        count = repeats * (10 if name.startswith("one") else 1)
+        cheap, costly = zip(*[(timed(plain), timed(dear)) for _ in range(count)], strict=True)
+        ratio = statistics.median(costly) / statistics.median(cheap)
+        print(
+            f"{name}\n  {spread(costly)} against {spread(cheap)}: "
+            f"{ratio:.1f} times{target}; error {error:.2g} m",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(ROWS))
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join([*ROWS, "forces"]))
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--scale", type=float, default=1.0, help="fraction of the orbits to run")
     args = parser.parse_args()
     print(f"{jax.devices()[0].device_kind}, {CORES} cores, JAX {jax.__version__}", flush=True)
-    for name in args.rows or ROWS:
-        measure(name, args.repeats, args.scale)
+    for name in args.rows or [*ROWS, "forces"]:
+        (forces if name == "forces" else functools.partial(measure, name))(args.repeats, args.scale)

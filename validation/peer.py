@@ -83,3 +83,37 @@ class Peer:
         with ThreadPoolExecutor(CORES) as pool:
             list(pool.map(work, range(CORES)))
         return final
+
+
+class Differences:
+    """heyoka's quicker way to a transition matrix: each orbit and six neighbours in a batch of 8.
+
+    Called like a `Peer` with variational equations, it gives the states and then the matrices.
+    """
+
+    _STEPS = np.repeat([1e-4, 1e-7], 3)  # km and km/s
+
+    def __init__(self, degree: int, tolerance: float, compact: bool) -> None:
+        peer = Peer(degree, False, tolerance, compact, 8)
+        self.integrators, self.compile_time = peer.integrators, peer.compile_time
+        self.compact, self.batch = compact, "8, by differences"
+        self.offsets = np.pad(np.diag(self._STEPS), ((0, 0), (1, 1)))
+
+    def __call__(self, states: np.ndarray, t: float) -> np.ndarray:
+        lanes = np.empty((len(states), 6, 8))
+
+        def work(core: int) -> None:
+            ta = self.integrators[core]
+            for k in range(core, len(states), CORES):
+                ta.set_time(0.0)
+                ta.state[:] = states[k][:, None] + self.offsets
+                ta.propagate_until(t)
+                lanes[k] = ta.state
+
+        if len(states) == 1:
+            work(0)
+        else:
+            with ThreadPoolExecutor(CORES) as pool:
+                list(pool.map(work, range(CORES)))
+        Phi = (lanes[:, :, 1:7] - lanes[:, :, :1]) / self._STEPS
+        return np.hstack([lanes[:, :, 0], Phi.reshape(-1, 36)])

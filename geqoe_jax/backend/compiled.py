@@ -28,6 +28,8 @@ _CPU_OPTIONS = {
         "reshape-mover"
     ),
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # Our matrices are small: handing a product to other threads costs ten times the product.
+    "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,
 }
 

@@ -121,8 +121,10 @@ class Picard(diffrax.AbstractAdaptiveSolver):
             else:
                 A = half * jax.vmap(lambda t, y: jacobian(t, y, args).T, (0, 1), 2)(times, nodes)
             # The slopes of the transition matrix over this step alone, a column at a time.
-            columns = jax.vmap(functools.partial(_linear_slopes, functools.partial(_times, A)))(A)
-            series = _to_series(slopes), jnp.einsum("jit,jk->ikt", _to_series(columns), Phi)
+            columns = jax.vmap(
+                functools.partial(_linear_slopes, functools.partial(_times, A), parts=2)
+            )(A)
+            series = _to_series(slopes), jnp.einsum("jit,jk->ikt", _to_series(columns, 2), Phi)
             change = change[:, -1], jnp.zeros_like(Phi)
         else:
             y, unravel = ravel_pytree(y0)
@@ -151,12 +153,18 @@ def _at_nodes(field: Callable, times: Array, half: Array) -> Callable[[AtNodes],
     return rates
 
 
-def _integrate(slopes: AtNodes) -> AtNodes:
-    return jnp.tensordot(slopes, _INTEGRATE.T, 1)
+def _integrate(slopes: AtNodes, parts: int = 1) -> AtNodes:
+    return _product(slopes, _INTEGRATE, parts)
 
 
-def _to_series(slopes: Array) -> Array:
-    return jnp.tensordot(slopes, _TO_SERIES.T, 1)
+def _to_series(slopes: Array, parts: int = 1) -> Array:
+    return _product(slopes, _TO_SERIES, parts)
+
+
+def _product(slopes: Array, matrix: np.ndarray, parts: int) -> Array:
+    """In `parts`, for many rows: XLA hands a product with over 32 of both to other threads."""
+    products = [jnp.tensordot(slopes, part.T, 1) for part in np.array_split(matrix, parts)]
+    return jnp.concatenate(products, axis=-1)
 
 
 def _collocate(rates: Callable, y0: Array, tolerance: ArrayLike) -> tuple[AtNodes, AtNodes]:
@@ -197,9 +205,9 @@ def _slopes_jvp(rates: Callable, primals: tuple, tangents: tuple) -> tuple:
 _slopes.defjvp(_slopes_jvp, symbolic_zeros=True)
 
 
-def _linear_slopes(A: Callable[[AtNodes], AtNodes], b: AtNodes) -> AtNodes:
+def _linear_slopes(A: Callable[[AtNodes], AtNodes], b: AtNodes, parts: int = 1) -> AtNodes:
     """The slopes k that solve k = b + A ∫ k."""
-    return linear_fixed_point(lambda slopes: A(_integrate(slopes)), b, _MAX_ITERATIONS)
+    return linear_fixed_point(lambda slopes: A(_integrate(slopes, parts)), b, _MAX_ITERATIONS)
 
 
 def _jacobians(rates: Callable[[AtNodes], AtNodes], nodes: AtNodes) -> Columns:

@@ -8,11 +8,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import optimistix
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike
 
 from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.errors import GeqoeError
-from geqoe_jax.numerics.inputs import as_count, as_parameter
+from geqoe_jax.numerics.inputs import as_count, as_floats, as_parameter
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.solvers.multistep import Multistep
 from geqoe_jax.solvers.picard import Picard
@@ -28,7 +28,7 @@ class Method(eqx.Module):
     solver: diffrax.AbstractSolver
     tolerance: Scalar
     step: Scalar | None
-    max_steps: Int[Array, ""]
+    max_steps: ArrayLike
 
     @property
     def dense(self) -> bool:
@@ -40,16 +40,17 @@ def as_method(
     default: type[Picard | Multistep], solver: Any, tolerance: Any, step: Any, max_steps: Any
 ) -> Method:
     """Check the options that every propagation takes."""
-    tolerance = as_parameter(tolerance, "tolerance")
+    tolerance = as_floats(tolerance, "tolerance", ())  # It stays on the host, which is quicker.
     if is_concrete(tolerance) and not _TOLERANCES[0] <= float(tolerance) <= _TOLERANCES[1]:
         raise GeqoeError(
             f"tolerance is a relative error a step, from {_TOLERANCES[0]:g} to {_TOLERANCES[1]:g}, "
             f"but is {float(tolerance):g}."
         )
-    iteration = jnp.minimum(tolerance, _LOOSEST_ITERATION)
+    xp = np if is_concrete(tolerance) else jnp
+    iteration = xp.asarray(xp.minimum(tolerance, _LOOSEST_ITERATION))
     step = None if step is None else as_parameter(step, "step", unit="s", above=0)
     solver = default(iteration) if solver is None else _as_solver(solver, step, tolerance)
-    return Method(solver, tolerance, step, jnp.asarray(np.int64(as_count(max_steps, "max_steps"))))
+    return Method(solver, tolerance, step, np.array(as_count(max_steps, "max_steps"), np.int64))
 
 
 def _as_solver(solver: Any, step: Array | None, tolerance: Array) -> diffrax.AbstractSolver:
