@@ -8,7 +8,6 @@ evaluation is a short scan of small matrices.
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -179,7 +178,8 @@ def _most_probable(
     follows[places + np.arange(len(owners)), owners] = 1
 
     def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = map(np.asarray, _cost(logs, floors, first.covariance, follows, *blocks))  # pyright: ignore
+        found = _cost_and_slope(logs, floors, first.covariance, follows, *blocks)
+        value, slope = map(np.asarray, found)
         if not np.isfinite(value + slope.sum()):
             return 1e30, np.zeros_like(logs)
         return float(value) + np.sum((logs / widths) ** 2) / 2, slope + logs / widths**2
@@ -204,7 +204,10 @@ def _most_probable(
 
 
 @compiled
-@eqx.filter_value_and_grad
+def _cost_and_slope(*arguments: Any) -> tuple[Array, Array]:
+    return jax.value_and_grad(_cost)(*arguments)
+
+
 def _cost(
     logs: Array,
     floors: Array,

@@ -38,7 +38,9 @@ def folder(tmp_path, monkeypatch):
     gq.write_opm("in.opm", EPOCH, states[0])
 
 
-def test_fixes_give_a_prediction_from_the_last_one_used(capsys):
+def test_fixes_give_a_prediction_from_the_last_one_used(capsys, monkeypatch, tmp_path):
+    monkeypatch.delenv("GEQOE_NO_CACHE", raising=False)  # as a user runs it
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     until = "--until 2021-03-20T12:02:00 --no-drag --no-radiation"
     words = f"fit fixes.oem {until} {KEPLER} --duration 3h --step 1h -o out.oem --plot fit.png"
     assert main(words.split()) == 0
