@@ -11,8 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from geqoe_jax.backend.fusion import fence
-from geqoe_jax.elements.geqoe import State, axis_elements, ellipse, mean_motion, semi_major_axis
+from geqoe_jax.backend.fusion import fused
+from geqoe_jax.elements.geqoe import (
+    Ellipse,
+    State,
+    axis_elements,
+    ellipse,
+    mean_motion,
+    semi_major_axis,
+)
 from geqoe_jax.forces.gravity.harmonics import SphericalHarmonics
 from geqoe_jax.forces.model import Model
 from geqoe_jax.numerics.angles import atan2
@@ -88,15 +95,19 @@ def _short_period(mu: Scalar, j2: Oblateness, mean: Elements) -> Elements:
 
     That is δr = ∂W/∂v and δv = -∂W/∂r, carried into the elements to first order.
     """
+    return _brackets(mu, j2, mean, ellipse(mu, *mean))
+
+
+@fused
+def _brackets(mu: Scalar, j2: Oblateness, mean: Elements, shape: Ellipse) -> Elements:
     a, P1, P2, _, q1, q2 = mean
-    shape = ellipse(mu, *mean)
-    alpha, eta = fence((shape.alpha, shape.beta))
-    sin, cos = fence((shape.Y / shape.r, shape.X / shape.r))  # of the true longitude L
-    kappa, sigma = fence((P1 * sin + P2 * cos, P2 * sin - P1 * cos))
+    alpha, eta = shape.alpha, shape.beta
+    sin, cos = shape.Y / shape.r, shape.X / shape.r  # of the true longitude L
+    kappa, sigma = P1 * sin + P2 * cos, P2 * sin - P1 * cos
     centre = 2 * atan2(sigma, 1 + eta + kappa) + eta * sigma / (1 + kappa)  # L - ℓ
     # The pole along er, ef and eh: s sin θ, s cos θ and cos i.
     axes = shape.e_r, shape.e_f, shape.e_r.cross(shape.e_f)
-    z_r, z_f, z_h = fence(tuple(axis @ j2.pole for axis in axes))
+    z_r, z_f, z_h = tuple(axis @ j2.pole for axis in axes)
 
     # W = -(J2 / 4) (R / p)² h w, and the partials of w.
     zonal, product, difference = 2 - 3 * (z_r**2 + z_f**2), z_r * z_f, z_f**2 - z_r**2
@@ -104,9 +115,8 @@ def _short_period(mu: Scalar, j2: Oblateness, mean: Elements) -> Elements:
     w_kappa, w_sigma = 4 * product, zonal - difference
     w_r = -6 * z_r * (centre + sigma) + (3 + 4 * kappa) * z_f + 2 * sigma * z_r
     w_f = -6 * z_f * (centre + sigma) + (3 + 4 * kappa) * z_r - 2 * sigma * z_f
-    w, w_r, w_f = fence((w, w_r, w_f))
     spin = w_r * z_f - w_f * z_r  # from turning er and ef about eh
-    w_L = fence((zonal - w_kappa * sigma + w_sigma * kappa + spin) / eta**3)
+    w_L = (zonal - w_kappa * sigma + w_sigma * kappa + spin) / eta**3
 
     # With L as a function of ℓ, P1 and P2, and η⁻³ from the factor of w.
     gamma, size = (1 + eta + eta**2) * alpha, 3 * w / eta**2
@@ -118,10 +128,9 @@ def _short_period(mu: Scalar, j2: Oblateness, mean: Elements) -> Elements:
     # k/2 times the partials in q1 and q2, each of which turns the equinoctial axes.
     w_q1 = -z_h * (w_r * cos - w_f * sin) - q2 * spin
     w_q2 = z_h * (w_r * sin + w_f * cos) + q1 * spin
-    w_l, w_1, w_2, w_q1, w_q2 = fence((w_l, w_1, w_2, w_q1, w_q2))
 
     # Lagrange's planetary equations, with -W as the disturbing function.
-    factor = fence(j2.strength / (4 * mu * a * a * eta**3))
+    factor = j2.strength / (4 * mu * a * a * eta**3)
     tilt, swing = (q1 * w_q1 + q2 * w_q2) / eta, P2 * w_1 - P1 * w_2 + w_l
     half_k = (1 + q1**2 + q2**2) / (2 * eta)
     changes = (
