@@ -106,7 +106,6 @@ def test_a_lasting_noise_learns_the_missing_thrust_and_predicts_with_it(truth, m
     assert float(np.linalg.norm(extra)) == pytest.approx(THRUST - 1e-9, rel=0.03)
 
 
-@pytest.mark.slow
 def test_the_filter_runs_under_jit_and_vmap_and_its_likelihood_has_a_gradient(measured):
     data = fixes(measured[:20], TIMES[:20])
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import quick
 from orbits import EPOCH, MU, Oblate, Push, central, close, simple, state
 
 import geqoe_jax as gq
@@ -53,8 +54,8 @@ def cloud(p, x0):
 
 @pytest.mark.parametrize("function", [orbit, cloud])
 def test_first_derivatives_in_both_modes(function):
-    value, forward = jax.jit(function), jax.jit(jax.jacfwd(function))
-    pull = jax.jit(lambda p, x0, w: jax.vjp(lambda p: function(p, x0), p)[1](w)[0])
+    value, forward = jax.jit(function), quick.jit(jax.jacfwd(function))
+    pull = quick.jit(lambda p, x0, w: jax.vjp(lambda p: function(p, x0), p)[1](w)[0])
     for name in ("leo", "circular equatorial", "molniya"):
         x0, p = state(name), np.zeros(14)
         jacobian = np.asarray(forward(p, x0))
@@ -86,7 +87,7 @@ def test_the_transition_matrix_is_the_derivative_and_has_one():
         return result.states[0], result.cartesian_stm[0]
 
     x0, run = state("leo"), jax.jit(run)
-    first, second = jax.jit(lambda x0: jax.jvp(run, (x0,), (UNITS,))[1])(x0)
+    first, second = quick.jit(lambda x0: jax.jvp(run, (x0,), (UNITS,))[1])(x0)
     close(first, run(x0)[1] @ UNITS, 1e-9)
     close(second, central(lambda s: run(x0 + s * UNITS)[1], 0.0, 0.1), 1e-6)
 
@@ -120,4 +121,4 @@ def test_reverse_mode_through_another_solver_and_manoeuvres():
 
     value = jax.jit(final)
     expected = [central(lambda s, axis=axis: value(s * axis), 0.0, 0.1) for axis in np.eye(4)]
-    np.testing.assert_allclose(jax.jit(jax.grad(final))(np.zeros(4)), expected, rtol=1e-6)
+    np.testing.assert_allclose(quick.jit(jax.grad(final))(np.zeros(4)), expected, rtol=1e-6)

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import quick
 from orbits import relative
 
 import geqoe_jax as gq
@@ -85,7 +86,6 @@ def test_its_elements_keep_the_meaning_of_their_own_model(leo):
     np.testing.assert_allclose(again.states[3], earlier.states[3], atol=1e-8)
 
 
-@pytest.mark.slow
 def test_it_has_derivatives_under_jit(leo):
     def spread(sigma_a, stop):
         P = leo.gaussian().covariance.at[0, 0].set(sigma_a**2)
@@ -94,7 +94,7 @@ def test_it_has_derivatives_under_jit(leo):
             start = gq.propagate_uncertainty(leo.model(), start, leo.times[2:3])[0]
         return gq.propagate_uncertainty(leo.model(), start, leo.times).covariance[-1, 3, 3]
 
-    found = jax.jit(jax.jacfwd(spread), static_argnums=1)(20.0, True)
+    found = quick.jit(jax.jacfwd(spread), static_argnums=1)(20.0, True)
     np.testing.assert_allclose(found, (spread(21.0, False) - spread(19.0, False)) / 2, rtol=1e-6)
 
 
