@@ -28,7 +28,7 @@ CLAIMS = {
         "assert np.abs(states - forecast.mean).max() < 1e-8\n"
         "assert np.trace(forecast.covariance[-1]) > np.trace(as_given.covariance[-1])"
     ),
-    "5_a_million_samples": (
+    "6_a_million_samples": (
         "assert cloud.ok.all() and cloud.states.shape == (1, counts[-1], 6)\n"
         "assert cloud.states.devices() == {device}"
     ),
