@@ -12,8 +12,8 @@ test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
 
 test-jax: $(VENV)/.test
-	$(PYTEST) -m "not slow" tests/backend tests/numerics tests/propagation/test_gradients.py \
-		tests/propagation/test_diffrax.py tests/propagation/test_devices.py tests/cli/test_cache.py
+	$(PYTEST) -m "not slow" -k "not in_both_modes and not another_solver" tests/backend tests/numerics \
+		tests/propagation/test_gradients.py tests/propagation/test_devices.py tests/cli/test_cache.py
 
 test-all: $(VENV)/.test
 	$(PYTEST)

@@ -72,6 +72,7 @@ def test_it_is_stored_whole_and_clean(path):
 
 
 @each
+@pytest.mark.slow
 def test_it_runs_and_shows_what_it_says(path, monkeypatch):
     for name, value in quick.environment().items():
         monkeypatch.setenv(name, value)

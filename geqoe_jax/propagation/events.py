@@ -114,8 +114,8 @@ def _find(
     capacity: int,
     tolerance: Any,
 ) -> Events:
-    frozen = stop_gradient((model, x0, g, t0, end, tolerance))
-    found, count, reason = _search(*frozen, direction, capacity)
+    inputs = stop_gradient((model, x0, g, t0, end, tolerance, direction, capacity))
+    found, count, reason = _search(*inputs)
     orbit = propagate_quietly(model, x0, found[:, 0], False, t0, tolerance)
     ok, ready = (jnp.arange(capacity) < count) & orbit.ok, prepared(model)
 

@@ -40,6 +40,7 @@ def test_a_catalogue_in_several_groups_is_that_of_each_orbit(capsys):
     close(Phi[0, 300, :, 1], (final(states[300] + nudge) - final(states[300] - nudge)) / 0.02, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_catalogue_costs_little_more_than_on_the_cpus_path():
     tally, states, counts = [], MEASURES["catalogue"](2048), {}
     model = gq.Model(MEASURES["MU"], forces=[MEASURES["counter"](tally)])

@@ -128,6 +128,7 @@ def test_slow_and_fast_orbits_get_chunks_of_their_own():
     assert [set(chunk % 2) for chunk in members] == [{0}, {1}]
 
 
+@pytest.mark.slow
 def test_a_streamed_cloud_is_the_whole_one():
     times, samples = np.random.default_rng(0).uniform(-9000, 30000, 150), around(LEO, 70)
     job = Job(

@@ -37,6 +37,15 @@ def test_both_ways_from_any_start(t0):
     close(catalogue.cartesian_stm[:, 0], orbit.cartesian_stm, 1e-6)
 
 
+@pytest.mark.parametrize(
+    "method",
+    [
+        "linear",
+        "unscented",
+        pytest.param("second-order", marks=pytest.mark.slow),
+        pytest.param("mixture", marks=pytest.mark.slow),
+    ],
+)
 def test_a_forecast_from_a_later_start(leo, method):
     # Nothing in this model depends on the time, so only the clock moves.
     t0 = -123456.0

@@ -26,6 +26,7 @@ def test_the_cloud_stays_on_the_device_and_gives_the_same_report(leo, monkeypatc
     np.testing.assert_allclose(found.statistic["geqoe"], expected.statistic["geqoe"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_mixture_is_ranked_as_on_the_host(leo):
     forecast = leo.forecast("mixture")
     states = np.array(forecast.sample(leo.key, leo.n))

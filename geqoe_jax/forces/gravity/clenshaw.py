@@ -109,7 +109,7 @@ def _sums(blocks: int, unroll: int, weights: Array, u: Vec) -> Float[Array, "sum
     re, im = fence(_powers(u.x[None], u.y[None], np.append(np.arange(width), firsts)[:, None]))
 
     total = jnp.zeros((width, count, len(u.x)), weights.dtype)
-    for j, first in enumerate(firsts):
+    for j, first in enumerate(map(int, firsts)):
         size = min(width, orders - first)
         cos = (re[:size] * re[None, width + j] - im[:size] * im[None, width + j])[:, None]
         sin = (re[:size] * im[None, width + j] + im[:size] * re[None, width + j])[:, None]

@@ -141,11 +141,8 @@ class _Sampled(eqx.Module):
 def _start(model: Model, prior: Prior, key: PRNGKeyArray, count: int) -> tuple[Chunks, _Lanes]:
     states, values, u = _draw(model, prior, key, count)
     chunks = sort_into_chunks(model, states, False)
-    return chunks, _Lanes(
-        *map(chunks.deal, (states, values, u)),
-        chunks.members,
-        0 * chunks.members,  # pyright: ignore
-    )
+    states, values, u = map(chunks.deal, (states, values, u))
+    return chunks, _Lanes(states, values, u, chunks.members, 0 * chunks.members)
 
 
 @compiled
