@@ -44,6 +44,18 @@ pytest_plugins = ["leo"]
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
+LONGEST = "test_gradients.py", "test_forecasts.py", "test_docs.py", "test_realism.py"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that the workers end together."""
+    items.sort(key=lambda item: item.path.name not in LONGEST)
+    for item in items:  # The realism of the method that compiles longest is for `make test-all`.
+        if item.path.name == "test_realism.py" and "second-order" in item.name:
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of outside results and real files, beside the checkout."""

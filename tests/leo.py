@@ -74,10 +74,3 @@ def leo():
 @pytest.fixture(params=["linear", "unscented", "second-order", "mixture"])
 def method(request):
     return request.param
-
-
-def pytest_collection_modifyitems(items):
-    """The second-order method compiles longest. Its realism is tested by `make test-all`."""
-    for item in items:
-        if item.path.name == "test_realism.py" and "second-order" in item.name:
-            item.add_marker(pytest.mark.slow)
