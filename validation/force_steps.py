@@ -39,7 +39,8 @@ def main() -> None:
         times = turns * math.tau * math.sqrt(elements[0] ** 3 / MU)
         for label, (Cd, smooth, Cr) in FORCES.items():
             drag = gq.Drag(Cd, 5.0, 500.0, gq.HarrisPriester(smooth=smooth))
-            model = gq.earth_model(epoch, 8e6, forces=[drag, gq.RadiationPressure(Cr, 5.0, 500.0)])
+            light = [gq.RadiationPressure(Cr, 5.0, 500.0)] if Cr else []
+            model = gq.earth_model(epoch, 8e6, forces=[drag, *light])
             one = gq.propagate(model, x0, times, max_steps=STEPS).ok
             many = gq.propagate_cloud(model, x0 + spread, times, max_steps=STEPS).ok[:, 0]
             counts = [STEPS / turns[np.asarray(ok)].max() for ok in (one, many)]

@@ -99,7 +99,7 @@ def propagate_cloud(
         gather: whether every process of a `mesh` gets the whole result. If not, each device keeps
             an equal run of the samples, which may come split over the processes too.
         float32: whether to sum the harmonics beyond J2 in float32, up to degree 120. It adds noise
-            of about a centimetre, but none to derivatives. By default, only for 1,000 samples or
+            of a few centimetres, but none to derivatives. By default, only for 1,000 samples or
             more, above degree 12, in a known field as smooth as the Earth's, with no `stm`, and
             at a `tolerance` no tighter than the default.
         progress: whether to show a bar. By default, only for long work in a terminal or notebook.
