@@ -20,6 +20,7 @@ TITLES = {
     "verification": "Checking partials",
     "uncertainty": "Uncertainty",
     "realism": "Realism",
+    "conjunction": "Collisions",
     "estimation": "Orbit determination",
     "io": "Files",
     "plot": "Plots",

@@ -3,6 +3,10 @@
 from . import plot
 from .backend.compiled import compiler_options
 from .backend.devices import device_options
+from .conjunction.approaches import Approaches, find_conjunctions
+from .conjunction.avoidance import Avoidance, plan_avoidance
+from .conjunction.conjunction import Conjunction
+from .conjunction.probability import Risk, collision_probability
 from .earth.epoch import Epoch
 from .earth.frames import change_frame
 from .earth.local import covariance_from_local, covariance_to_local
@@ -38,6 +42,7 @@ from .forces.model import Model
 from .forces.radiation import RadiationPressure
 from .forces.thrust import TangentialThrust
 from .io.catalogue.read import Catalogue, read_catalogue
+from .io.ccsds.cdm import ConjunctionMessage, read_cdm
 from .io.ccsds.write import write_oem, write_opm
 from .io.icgem import read_icgem
 from .io.orbit_file import OrbitFile, read_orbit
@@ -74,9 +79,13 @@ __version__: str
 __all__ = [
     "NRLMSISE00",
     "RK4",
+    "Approaches",
+    "Avoidance",
     "Burn",
     "Catalogue",
     "Cloud",
+    "Conjunction",
+    "ConjunctionMessage",
     "CovarianceError",
     "Drag",
     "Epoch",
@@ -108,6 +117,7 @@ __all__ = [
     "RealismReport",
     "Reason",
     "Relativity",
+    "Risk",
     "SolidTide",
     "SpaceWeather",
     "Spacecraft",
@@ -127,6 +137,7 @@ __all__ = [
     "bundled_field",
     "change_frame",
     "check_jacobian",
+    "collision_probability",
     "compiler_options",
     "convert",
     "covariance_from_local",
@@ -135,6 +146,7 @@ __all__ = [
     "earth_model",
     "estimate_horizon",
     "file_case",
+    "find_conjunctions",
     "find_events",
     "fit_orbit",
     "from_keplerian",
@@ -142,6 +154,7 @@ __all__ = [
     "kalman_filter",
     "learn_noise",
     "paper_case",
+    "plan_avoidance",
     "plot",
     "propagate",
     "propagate_catalogue",
@@ -150,6 +163,7 @@ __all__ = [
     "propagate_uncertainty",
     "rates",
     "read_catalogue",
+    "read_cdm",
     "read_icgem",
     "read_orbit",
     "read_space_weather",

@@ -56,6 +56,9 @@ class Reason(enum.IntEnum):
     STEP_LIMIT = 7
     OUT_OF_SPAN = 8
     SINGULAR = 9
+    NO_PLANE = 10
+    NOT_CONVERGED = 11
+    COARSE = 12
 
     @property
     def message(self) -> str:
@@ -96,6 +99,18 @@ _MESSAGES = {
         "The element set cannot hold the distribution, which reaches a place where the set is "
         "singular: e = 0 or sin i = 0 for Keplerian elements, and i = 180° for the equinoctial "
         'ones. Use "geqoe" for the first, and "cartesian" for the second.'
+    ),
+    Reason.NO_PLANE: (
+        "The relative speed is zero, so there is no encounter plane and no 2D probability. "
+        "Use the curved one."
+    ),
+    Reason.NOT_CONVERGED: (
+        "The search for the most probable collision, or the integral of its rate, did not "
+        "converge. The clouds may be too wide for their elements: try a mixture, or a Monte Carlo."
+    ),
+    Reason.COARSE: (
+        "A forecast's times are too few to interpolate. Give it at least 8, and about 64 a "
+        "revolution, closer together at perigee: a minute apart serves any Earth orbit."
     ),
 }
 

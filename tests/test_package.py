@@ -12,7 +12,7 @@ import geqoe_jax as gq
 ROOT = Path(__file__).parents[1]
 LAYERS = """
 errors backend numerics earth forces elements motion solvers propagation verification uncertainty
-realism io estimation scenarios plot cli
+realism conjunction io estimation scenarios plot cli
 """
 PUBLIC = """
 Station FitError batch_fit kalman_filter learn_noise Measurements Fit Track fit_orbit
@@ -22,6 +22,8 @@ Multistep Picard acceleration jacobian_blocks vector_field
 Events find_events
 Catalogue read_catalogue
 device_options
+Approaches find_conjunctions Avoidance plan_avoidance Conjunction Risk collision_probability
+ConjunctionMessage read_cdm
 Burn Cloud CovarianceError Drag Epoch ExponentialAtmosphere FileError Forecast Gaussian GeqoeError
 GeqoeWarning GravityField HarrisPriester Impulse InitialOrbit JacobianReport Model Orbit OrbitFile
 PlannedManoeuvre RK4 RadiationPressure RealismReport Reason Relativity SolidTide Spacecraft

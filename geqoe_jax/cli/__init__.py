@@ -11,15 +11,16 @@ import warnings
 from collections.abc import Sequence
 
 from geqoe_jax import __version__
-from geqoe_jax.cli import fit, propagate, realism, verify
+from geqoe_jax.cli import conjunction, fit, propagate, realism, verify
 from geqoe_jax.errors import GeqoeError, GeqoeWarning
 
-_SUBCOMMANDS = (propagate, fit, realism, verify)
+_SUBCOMMANDS = (propagate, fit, conjunction, realism, verify)
 
 _EXAMPLES = """examples:
   geqoe realism leo --plot realism.png             the paper's LEO case against a Monte Carlo cloud
   geqoe propagate orbit.opm --duration 3d -o out.oem    an ephemeris with covariance
   geqoe fit fixes.oem --duration 3d -o out.oem     a prediction from fixes, with its noise learnt
+  geqoe conjunction alert.cdm --avoid 1e-6         the risk of a collision, and a burn against it
   geqoe verify                                     the analytic Jacobian against autodiff
 
 Results go to standard output; progress and warnings to standard error. Bad input exits with 2."""

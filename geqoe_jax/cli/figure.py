@@ -20,11 +20,12 @@ def check_figure(path: str, inputs: list[str]) -> str:
     return suffix
 
 
-def save_figure(path: str, inputs: list[str], draw: Callable[[Any], object]) -> None:
-    """Call draw(axes), with no window, and write the picture whole."""
+def save_figure(path: str, inputs: list[str], *panels: Callable[[Any], object]) -> None:
+    """Call each panel(axes), side by side with no window, and write the picture whole."""
     from matplotlib.figure import Figure
 
-    figure, content = Figure(figsize=(7.5, 4.2), layout="constrained"), io.BytesIO()
-    draw(figure.subplots())
+    figure, content = Figure((3 + 4.5 * len(panels), 4.2), layout="constrained"), io.BytesIO()
+    for place, panel in enumerate(panels, 1):
+        panel(figure.add_subplot(1, len(panels), place))
     figure.savefig(content, format=check_figure(path, inputs), dpi=130)
     write_file(path, content.getvalue(), inputs=inputs)

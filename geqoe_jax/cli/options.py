@@ -54,6 +54,13 @@ def amount(text: str) -> float:
     return value
 
 
+def size(text: str) -> float:
+    """A finite number greater than zero."""
+    if not 0 < (value := float(text)) < math.inf:
+        raise argparse.ArgumentTypeError(f"must be finite and greater than zero, but is {text}.")
+    return value
+
+
 def add_file_options(parser: argparse.ArgumentParser, fitting: bool = False) -> None:
     """Declare the options. Each is None unless it is given. A fit finds its own start."""
     # Otherwise argparse takes the -3d of `--duration -3d` for an option.

@@ -264,6 +264,12 @@ def seconds_from(epoch: Any, times: Any, name: str) -> Any:
     return in_unit(times, name, "s", since_epoch if known else None)
 
 
+def seconds_between(first: Any, second: Any) -> Any:
+    """From one packed epoch to another. They may be traced."""
+    gap = np.subtract(second, first) if is_concrete(first, second) else second - first
+    return gap[0] + gap[1] / float(_TICKS)
+
+
 def check_span(start: float, end: float) -> tuple[float, float]:
     """The ends of a span of seconds that is finite, in order and at most `MAX_SPAN` long."""
     start, end = _finite(start, "The start of a span", "s"), _finite(end, "The end of a span", "s")

@@ -14,7 +14,7 @@ from geqoe_jax.earth import stacks
 from geqoe_jax.errors import GeqoeError, StateError, unknown_name, warn
 from geqoe_jax.numerics.inputs import as_parameter
 
-_EARTH_MU = 398600.4415
+EARTH_MU = 398600.4415
 _POLAR_RADIUS = 6356.752
 
 _NAMES = {
@@ -56,7 +56,7 @@ def local_axes(x: Float[Array, "6"], frame: str) -> Float[Array, "3 3"]:
 
 
 def covariance_to_local(
-    state: Any, covariance: Any, frame: str = "RTN", *, rotating: bool = False, mu: Any = _EARTH_MU
+    state: Any, covariance: Any, frame: str = "RTN", *, rotating: bool = False, mu: Any = EARTH_MU
 ) -> Float[Array, "... 6 6"]:
     """A covariance in the inertial frame of `state`, expressed in that orbit's local axes.
 
@@ -73,7 +73,7 @@ def covariance_to_local(
 
 
 def covariance_from_local(
-    state: Any, covariance: Any, frame: str = "RTN", *, rotating: bool = False, mu: Any = _EARTH_MU
+    state: Any, covariance: Any, frame: str = "RTN", *, rotating: bool = False, mu: Any = EARTH_MU
 ) -> Float[Array, "... 6 6"]:
     """A covariance in local axes, expressed in the inertial frame of `state`.
 
@@ -111,7 +111,7 @@ def _change(
 
 def _looks_like_elements(x: np.ndarray, mu: float) -> bool:
     """Whether every row reads as elements of an Earth orbit, and is unlikely as a state."""
-    if not x.size or abs(mu / _EARTH_MU - 1) > 0.01:
+    if not x.size or abs(mu / EARTH_MU - 1) > 0.01:
         return False
     size, second, third, fourth = np.moveaxis(x[..., :4], -1, 0)
     # (n, p1, p2, ...) with a mean motion in rad/s, or (a, e, i, ...) or (a, P1, P2, ...).

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from geqoe_jax.earth.local import EARTH_MU
 from geqoe_jax.earth.station import Site, refraction, tropospheric_delay
 from geqoe_jax.elements.geqoe import State
 from geqoe_jax.numerics.vec import Scalar
 
 LIGHT = 299792.458  # km/s
-_EARTH_MU = 398600.4415
 _PASSES = 2  # Each multiplies the error of the light time by v / c.
 
 
@@ -79,7 +79,7 @@ def _downlink(x: State, site: Site) -> Float[Array, " 3"]:
 
 def _gravity(x: State) -> Float[Array, " 3"]:
     """Over a light time, the point mass is enough: 0.1 mm/s is left out in a low orbit."""
-    return -_EARTH_MU * x[:3] / jnp.linalg.norm(x[:3]) ** 3
+    return -EARTH_MU * x[:3] / jnp.linalg.norm(x[:3]) ** 3
 
 
 def _delay(line: Float[Array, " 3"], site: Site) -> Scalar:

@@ -37,9 +37,9 @@ def fixed_point(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _solve(
-    f: Callable, limit: int, watch: Callable, constants: list, x: T, tolerance: Any
+    f: Callable, limit: int, watch: Callable, constants: list, x: Any, tolerance: Any
 ) -> tuple:
-    def unsettled(_: T, change: T) -> Array:
+    def unsettled(_: Any, change: Any) -> Array:
         flags = jax.tree.map(
             lambda change, most: jnp.any(jnp.abs(change) > most), change, tolerance
         )

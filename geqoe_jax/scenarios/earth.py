@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike
 from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.earth.ephemeris import GM, body_table
 from geqoe_jax.earth.epoch import Epoch, as_epoch
+from geqoe_jax.earth.local import EARTH_MU
 from geqoe_jax.earth.orientation import rotation_table
 from geqoe_jax.errors import GeqoeError, SpanError, unknown_name
 from geqoe_jax.forces.atmosphere.drag import Drag
@@ -24,8 +25,6 @@ from geqoe_jax.forces.surroundings import AbstractDependent, Surroundings, mass_
 from geqoe_jax.forces.terms import AbstractImpulse
 from geqoe_jax.io.icgem import read_icgem
 from geqoe_jax.numerics.inputs import as_floats
-
-EARTH_MU = 398600.4415
 
 # Over the poles, the sphere this high over the equator is 101 km up. Lower down the fall turns
 # vertical, and so has no elements.

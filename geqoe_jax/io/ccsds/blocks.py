@@ -147,4 +147,5 @@ def other_message(path: str, line: int, kind: str) -> FileError:
     """The error for a CCSDS message that is not the OPM or OEM expected."""
     cause = f"This is a CCSDS message of the kind {quote(kind)}."
     cause += " A file may hold one OPM, one OEM, or any number of OMMs."
+    cause += " For a CDM, use geqoe conjunction or read_cdm." * (kind == "CDM")
     return FileError(path, line, cause)

@@ -20,7 +20,7 @@ from geqoe_jax.io.ccsds.blocks import (
 from geqoe_jax.io.scanning import numbered_lines, parse_floats
 from geqoe_jax.io.text import quote
 
-_COMMENT = re.compile(r"COMMENT(?![A-Z0-9_])", re.IGNORECASE)
+COMMENT = re.compile(r"COMMENT(?![A-Z0-9_])", re.IGNORECASE)
 _VERSION = re.compile(r"CCSDS_(\w+)_VERS")
 _OPM_BLOCK = {key: name for name, keys in KEYWORDS["OPM"].items() for key in keys}
 _TRIANGLE_KEYS = tuple(TRIANGLE)
@@ -34,7 +34,7 @@ def scan_kvn(text: str, path: str) -> Iterator[Piece]:
 
     def without_comments() -> Lines:
         for number, line in numbered_lines(text, path):
-            if line[0] in "Cc" and _COMMENT.match(line):
+            if line[0] in "Cc" and COMMENT.match(line):
                 comments.append(Comment(line[len("COMMENT") :].strip(), number))
             else:
                 yield number, line
