@@ -8,6 +8,7 @@ python validation/conjunction.py avoidance FOLDER   the burn, against a grid of 
 import argparse
 import csv
 import json
+import time
 import warnings
 from pathlib import Path
 
@@ -45,7 +46,7 @@ def published(folder: Path) -> None:
     exact = json.loads((folder / "alfano/states.json").read_text(encoding="utf-8"))
     for row, case in zip(index(folder / "alfano"), exact, strict=True):
         x, P = np.array(case["tca"]["states"]) / 1e3, np.array(case["tca"]["covariances"]) / 1e6
-        conjunction = gq.Conjunction(x, P, float(row["hbr_m"]) / 1e3)
+        conjunction = gq.Conjunction(x, (P + P.mT) / 2, float(row["hbr_m"]) / 1e3)
         found, sampled = (
             chance(conjunction, window=float(row["half_window_s"])),
             float(row["pc_mc"]),
@@ -70,56 +71,50 @@ def published(folder: Path) -> None:
                 )
 
 
-def forecasts(count: int = 200_000) -> None:
+def forecasts(count: int = 100_000) -> None:
     """Two days ahead, nearly head on. Drag is uncertain, and has process noise."""
-    closest, radius = 2 * 86400.0, 0.5
+    closest, radius = 2 * 86400.0, 1.0
     epoch, drag = gq.Epoch.parse("2024-03-01", "UTC"), gq.Drag(2.2, 4.0, 100.0)
     model, times = (
         gq.earth_model(epoch, closest + 3000, forces=[drag]),
         np.arange(0, closest + 3000, 60),
     )
-    # At the crossing, the second object is 40 s late, and at the perigee of an eccentric orbit.
-    ends = [
-        gq.from_keplerian(model.mu, [6850 / (1 - e), e, i, 0, 0, 0])
-        for e, i in ((0, 0.1), (0.2, 3.0))
-    ]
-    starts = [
-        gq.propagate(model, x, [0.0], t0=closest + late).states[0]
-        for x, late in zip(ends, (0, 40), strict=True)
-    ]
-    sigmas = np.array([[2e-9, *[5e-6] * 5], [1.5e-7, *[5e-6] * 5]])
-    plain = [
-        gq.Gaussian(gq.to_geqoe(model, 0.0, x), np.diag(s**2), "geqoe")
-        for x, s in zip(starts, sigmas, strict=True)
-    ]
+    # The orbits meet at the perigee of the second, whose mean motion is then set one sigma off.
+    ends = [[6850, 0, 0.1, 0, 0, 0], [6850 / 0.8, 0.2, 3.0, 0, 0, 0]]
+    sigmas, plain = np.array([[2e-9, *[5e-6] * 5], [4e-7, *[5e-6] * 5]]), []
+    for end, sigma, off in zip(ends, sigmas, (0, 1), strict=True):
+        start = gq.propagate(model, gq.from_keplerian(model.mu, end), [0.0], t0=closest).elements[0]
+        plain.append(gq.Gaussian(start - off * np.eye(6)[0] * sigma, np.diag(sigma**2), "geqoe"))
     plain = [g.with_parameters(lambda m: m.forces[-1].coefficient, sigma=0.1) for g in plain]
     noisy = [g.with_noise(gq.WhiteNoise([2e-8, 2e-8, 2e-8])) for g in plain]
 
     def sampled(pair: list[gq.Gaussian], count: int) -> str:
-        near, keys = closest + np.arange(-100.0, 141, 6), jax.random.split(jax.random.key(0))
+        near, keys = closest + np.arange(-180.0, 241, 10), jax.random.split(jax.random.key(0))
         first, second = (
             gq.propagate_samples(model, g, near, key=key, samples=count).states
             for g, key in zip(pair, keys, strict=True)
         )
         r, v = np.split(np.asarray(second - first), 2, axis=2)
-        delays = np.clip(-np.sum(r * v, axis=2) / np.sum(v * v, axis=2), -3.5, 3.5)
+        delays = np.clip(-np.sum(r * v, axis=2) / np.sum(v * v, axis=2), -5.5, 5.5)
         hits = np.sum(np.linalg.norm(r + delays[..., None] * v, axis=2).min(axis=0) < radius)
         return f"{hits / count:.5f} ± {np.sqrt(hits) / count:.5f}"
 
     def computed(pair: list[gq.Gaussian], *how: str) -> None:
+        started = time.perf_counter()
         found = gq.find_conjunctions(
             *(gq.propagate_uncertainty(model, g, times, *how) for g in pair), radius
         )
         k = int(np.nanargmin(np.abs(found.times - closest)))
         print(
-            f"  {' '.join(how)}: {found.risk.probability[k]:.5f}; 2D {chance(found[k], '2d'):.5f}",
+            f"  {' '.join(how)}: {found.risk.probability[k]:.5f}; 2D {chance(found[k], '2d'):.5f}; "
+            f"{time.perf_counter() - started:.0f} s",
             flush=True,
         )
 
     print(f"Uncertain drag. Monte Carlo: {sampled(plain, count)}", flush=True)
     for how in ("geqoe", "linear"), ("mean-geqoe", "linear"), ("geqoe", "mixture"):
         computed(plain, *how)
-    print(f"With noise too. Monte Carlo: {sampled(noisy, count // 4)}", flush=True)
+    print(f"With noise too. Monte Carlo: {sampled(noisy, count // 2)}", flush=True)
     computed(noisy, "geqoe", "linear")
 
 

@@ -35,7 +35,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print one object a line")
     text = "the set in which each object is Gaussian (aeqoe; with --against, geqoe)"
     add("--elements", metavar="SET", help=text)
-    text = "count collisions this long before and after a message's TCA (half a period)"
+    text = "count collisions this long before and after a message's TCA (this pass alone)"
     add("--window", type=positive, metavar="D", help=text)
     add("--plot", metavar="FILE", help="draw the encounter plane, and any choice of burn")
 

@@ -10,14 +10,14 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int
 
-from geqoe_jax.backend.compiled import compiled
+from geqoe_jax.backend.compiled import compiled, on_host
 from geqoe_jax.backend.devices import follows_arrays
 from geqoe_jax.backend.tracing import is_concrete, stop_gradient
 from geqoe_jax.conjunction.conjunction import Conjunction, as_radius
 from geqoe_jax.conjunction.curved import if_brief
 from geqoe_jax.conjunction.encounter import Encounter
 from geqoe_jax.conjunction.interpolation import ORDER, ForecastPair, Interpolated
-from geqoe_jax.conjunction.minima import Forecasts, local_minima, refined
+from geqoe_jax.conjunction.minima import Forecasts, local_minima, nearest, refined
 from geqoe_jax.conjunction.probability import Risk, shorter_period, warn_of_overlap
 from geqoe_jax.conjunction.rate_integral import Integral, rate_integral
 from geqoe_jax.earth.epoch import seconds_between
@@ -127,7 +127,10 @@ def find_conjunctions(
         )
     if is_concrete(reason) and reason == Reason.COARSE:
         raise GeqoeError(Reason.COARSE.message)
-    approaches = _find(tables, span, reason, radius, within, as_count(capacity, "capacity"))
+    arguments = tables, span, reason, radius, within, as_count(capacity, "capacity")
+    approaches = _find(*arguments, not on_host(arguments))  # See `curved` for the first try.
+    if on_host(arguments) and np.any(np.asarray(approaches.risk.reason) == Reason.NOT_CONVERGED):
+        approaches = _find(*arguments, True)
     if is_concrete(approaches):
         _report(approaches, span)
     return approaches
@@ -174,7 +177,13 @@ def _prepare(first: Forecast, second: Forecast, lead: Scalar) -> tuple[Forecasts
 
 @compiled
 def _find(
-    forecasts: Forecasts, span: Array, reason: Array, radius: Scalar, within: Scalar, capacity: int
+    forecasts: Forecasts,
+    span: Array,
+    reason: Array,
+    radius: Scalar,
+    within: Scalar,
+    capacity: int,
+    integrate: bool,
 ) -> Approaches:
     usable = (reason != int(Reason.OUT_OF_SPAN)) & (reason != int(Reason.COARSE))
     wholes = ForecastPair(forecasts, jnp.array([f.means.shape[1] - 1 for f in forecasts]))
@@ -183,31 +192,29 @@ def _find(
         states, jacobians, covariances = wholes.linearised(t, jnp.zeros((2, 6)))
         return states, jax.vmap(product)(jacobians, covariances, jacobians.mT)
 
-    def reach(t: Scalar) -> Scalar:
-        return jnp.maximum(within, radius + _SIGMAS * _size(linear(t)[1]))
-
-    minima, count = local_minima(stop_gradient(forecasts), span, reach, capacity)
-    count = jnp.where(usable, count, 0)
+    minima, found = local_minima(stop_gradient(forecasts), span, capacity)
+    times = jax.vmap(lambda t: refined(forecasts, t, span))(minima[:, 0])
+    every = Conjunction(*lax.map(linear, times), radius, times)
+    reach = jnp.maximum(within, radius + _SIGMAS * jax.vmap(_size)(every.covariances))
+    kept, count = nearest(stop_gradient(every.miss / reach), found, capacity)
+    conjunctions, count = every[kept], jnp.where(usable, count, 0)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def approach(row: Array) -> tuple[Conjunction, Risk]:
-        t = refined(forecasts, row[0], span)
-        states, covariances = linear(t)
+    def approach(t: Scalar, states: Array, window: Array) -> Risk:
         period = shorter_period(forecasts[0].model, states)
-        found = _sum_over_components(Encounter(wholes, radius, t, states, row[1:], period))
+        found = _sum_over_components(
+            Encounter(wholes, radius, t, states, window, period), integrate
+        )
         failure = jnp.where(found.converged, 0, int(Reason.NOT_CONVERGED))
-        risk = Risk.of(found.log_probability, found.time, 1.0, jnp.exp(found.log_overlap), failure)
-        return Conjunction(states, covariances, radius, t), risk
+        return Risk.of(found.log_probability, found.time, 1.0, jnp.exp(found.log_overlap), failure)
 
-    def slot(row: Array, filled: Array) -> tuple[Conjunction, Risk]:
-        shapes = jax.eval_shape(approach, row)
-        empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        return lax.cond(filled, approach, lambda _: empty, row)
+    def slot(row: tuple) -> Risk:
+        zero = jnp.zeros(())
+        empty = Risk.of(zero, zero, zero, zero, jnp.array(int(Reason.NOT_FINITE)))
+        return lax.cond(row[0], approach, lambda *_: empty, *row[1:])
 
     filled = jnp.arange(capacity) < count
-    conjunctions, risk = lax.map(lambda both: slot(*both), (minima, filled))
-    values = nan_unless(filled, (risk.log_probability, risk.time, risk.scale, risk.overlap))
-    risk = Risk(*values, jnp.where(filled, risk.reason, int(Reason.NOT_FINITE)))  # pyright: ignore[reportCallIssue]
+    risk = lax.map(slot, (filled, conjunctions.time, conjunctions.states, minima[kept, 1:]))
     return Approaches(nan_unless(filled, conjunctions), risk, count, reason)
 
 
@@ -216,7 +223,7 @@ def _size(covariances: Float[Array, "2 6 6"]) -> Scalar:
     return jnp.sqrt(jnp.abs(jnp.trace(covariances.sum(axis=0)[:3, :3])))
 
 
-def _sum_over_components(encounter: Encounter) -> Integral:
+def _sum_over_components(encounter: Encounter, integrate: bool) -> Integral:
     """The weighted sum over each pair of Gaussians, one from either forecast."""
     forecasts: Any = encounter.pair.forecasts  # pyright: ignore[reportAttributeAccessIssue]
     weights = jnp.outer(*(f.weights_at(lax.stop_gradient(encounter.time)) for f in forecasts))
@@ -229,22 +236,22 @@ def _sum_over_components(encounter: Encounter) -> Integral:
         return if_brief(of(pair))
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def integral(row: tuple) -> tuple[Integral, Array]:
+    def integral(row: tuple) -> tuple[Integral | None, Array]:
         pair, wanted = row
         if len(pairs) > 1:
             wanted = lax.cond(wanted, lambda: _can_meet(stop_gradient(of(pair))), lambda: False)
-        return rate_integral(of(pair), wanted), wanted
+        return rate_integral(of(pair), wanted) if integrate else None, wanted
 
     found, brief = lax.map(estimate, pairs, batch_size=min(BLOCK, len(pairs)))
     long, taken = lax.map(integral, (pairs, ~brief & (weights > 0)))
-    found, counts = select(taken, long, found), (brief | taken) & (weights > 0)
-    logs = jnp.where(counts, found.log_probability, -(_SIGMAS**2) / 2)
+    found = select(taken, long, found) if integrate else found._replace(converged=~taken)
     if len(pairs) == 1:
         return jax.tree.map(lambda x: x[0], found)
+    logs = jnp.where(brief | taken, found.log_probability, -(_SIGMAS**2) / 2)
     shares = logs + jnp.log(lax.stop_gradient(weights))
     overlap = logsumexp(lax.stop_gradient(found.log_overlap + jnp.log(weights)))
     total = logsumexp(shares)
-    converged = jnp.all(found.converged | (shares < total - 30))
+    converged = jnp.all(found.converged | (integrate & (shares < total - 30)))
     return Integral(total, overlap, found.time[jnp.argmax(shares)], converged)
 
 

@@ -62,7 +62,7 @@ class Conjunction(eqx.Module):
 
     def __getitem__(self, index: Any) -> "Conjunction":
         """Some members of a batch."""
-        if is_concrete(index):
+        if is_concrete(index) and self.radius.ndim:
             np.empty(self.radius.shape)[index]  # JAX would clip an index that is out of range.
         return jax.tree.map(lambda x: x[index], self)
 

@@ -1,11 +1,9 @@
 """The times at which the means of two forecasts are closest."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from geqoe_jax.conjunction.interpolation import Interpolated
 from geqoe_jax.numerics.vec import Scalar
@@ -13,16 +11,15 @@ from geqoe_jax.numerics.vec import Scalar
 Forecasts = tuple[Interpolated, Interpolated]
 
 _BISECTIONS = 36
-_ROWS_A_MINIMUM = 4  # Room is kept for one in this many times. Orbits have far fewer.
+_ROWS_A_MINIMUM = 8  # Room is kept for one in this many times. Orbits have far fewer.
 
 
 def local_minima(
-    forecasts: Forecasts, span: Float[Array, " 2"], reach: Callable, capacity: int
-) -> tuple[Float[Array, "capacity 3"], Int[Array, ""]]:
-    """Rows of (time, window's start, window's end), in order of time; and how many were found.
+    forecasts: Forecasts, span: Float[Array, " 2"], capacity: int
+) -> tuple[Float[Array, "room 3"], Bool[Array, " room"]]:
+    """Rows of (time, window's start, window's end), in order of time; and which hold a minimum.
 
-    A minimum counts if it is nearer than reach(t), or is the nearest. The windows of all the minima
-    tile the span. If there is no room for all, those furthest within reach are kept.
+    The windows tile the span. There is room for at least `capacity`.
     """
     times = jnp.sort(jnp.clip(jnp.concatenate([f.times for f in forecasts]), span[0], span[1]))
     closing = jax.vmap(lambda t: _range_rate(forecasts, t) < 0)(times)
@@ -36,20 +33,27 @@ def local_minima(
     ends = times[highs].at[-1].set(span[1])
     starts = jnp.concatenate([span[:1], ends[:-1]])
 
-    def minimum(low: Array) -> tuple[Scalar, Scalar]:
+    def minimum(low: Array) -> Scalar:
         def halve(_: Array, ends: Array) -> Array:
             before = _range_rate(forecasts, ends.mean()) < 0
             return jnp.where(before, ends.at[0].set(ends.mean()), ends.at[1].set(ends.mean()))
 
-        t = lax.fori_loop(0, _BISECTIONS, halve, lax.dynamic_slice_in_dim(times, low, 2)).mean()
-        return t, jnp.linalg.norm(_relative_state(forecasts, t)[:3]) / reach(t)
+        return lax.fori_loop(0, _BISECTIONS, halve, lax.dynamic_slice_in_dim(times, low, 2)).mean()
 
-    found, nearness = lax.stop_gradient(lax.map(minimum, lows, batch_size=min(room, 64)))
-    nearness = jnp.where((jnp.arange(room) < turns.sum()) & (ends > starts), nearness, jnp.inf)
-    count = jnp.maximum(jnp.sum(nearness <= 1), 1)
-    kept = jnp.argsort(nearness)[:capacity]
-    kept = kept[jnp.argsort(jnp.where(jnp.arange(capacity) < count, found[kept], jnp.inf))]
-    return jnp.stack([found, starts, ends], axis=1)[kept], count
+    rows = jnp.stack([jax.vmap(minimum)(lows), starts, ends], axis=1)
+    return rows, (jnp.arange(room) < turns.sum()) & (ends > starts)
+
+
+def nearest(
+    nearness: Float[Array, " room"], found: Bool[Array, " room"], capacity: int
+) -> tuple[Int[Array, " capacity"], Int[Array, ""]]:
+    """The rows whose `nearness` is at most one, or else the nearest, in order; and their count.
+
+    If there is no room for all, the nearest are kept.
+    """
+    nearness = jnp.where(found, nearness, jnp.inf)
+    count, kept = jnp.maximum(jnp.sum(nearness <= 1), 1), jnp.argsort(nearness)[:capacity]
+    return kept[jnp.argsort(jnp.where(jnp.arange(capacity) < count, kept, len(found)))], count
 
 
 def refined(forecasts: Forecasts, t: Scalar, span: Float[Array, " 2"]) -> Scalar:
@@ -60,11 +64,7 @@ def refined(forecasts: Forecasts, t: Scalar, span: Float[Array, " 2"]) -> Scalar
     return t - jnp.where(free, change, 0.0) / lax.stop_gradient(jnp.where(free, slope, 1.0))
 
 
-def _relative_state(forecasts: Forecasts, t: Scalar) -> Float[Array, " 6"]:
-    return forecasts[1].state(t) - forecasts[0].state(t)
-
-
 def _range_rate(forecasts: Forecasts, t: Scalar) -> Scalar:
     """Times the range."""
-    x = _relative_state(forecasts, t)
+    x = forecasts[1].state(t) - forecasts[0].state(t)
     return jnp.sum(x[:3] * x[3:])

@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from geqoe_jax.backend.compiled import compiled
+from geqoe_jax.backend.compiled import compiled, on_host
 from geqoe_jax.backend.devices import follows_arrays
-from geqoe_jax.backend.parallel import spread
+from geqoe_jax.backend.parallel import on_threads, spread
 from geqoe_jax.backend.tracing import is_concrete
 from geqoe_jax.conjunction.conjunction import Conjunction, as_conjunction
-from geqoe_jax.conjunction.curved import curved
+from geqoe_jax.conjunction.curved import curved, usual_window
 from geqoe_jax.conjunction.encounter import Encounter
 from geqoe_jax.conjunction.encounter_plane import log_probability_2d, worst_scale
 from geqoe_jax.conjunction.two_body import TwoBodyPair
@@ -34,7 +34,7 @@ from geqoe_jax.uncertainty.prior import mean_motion
 METHODS = ("curved", "2d", "2d-max")
 _MOST_REVOLUTIONS = 1000
 _TWO_BODY_SETS = ("cartesian", "keplerian", "equinoctial", "aeqoe")
-_BLOCKS_A_TASK = {"curved": 1, "2d": 16, "2d-max": 1}
+_BLOCKS_A_TASK = 7
 
 
 class Settings(NamedTuple):
@@ -45,6 +45,8 @@ class Settings(NamedTuple):
     """Infinite for the default."""
     method: str
     elements: str
+    integrate: bool = True
+    """See `curved`."""
 
 
 class Risk(eqx.Module):
@@ -109,7 +111,8 @@ def collision_probability(
             factor on both covariances.
         elements: any set of `convert`. The default is NASA's convention.
         window: the seconds on either side of the conjunction's time in which collisions count, or
-            (start, end) from that time. By default half of the shorter period.
+            (start, end) from that time. By default half of the shorter period; for a fast
+            encounter a quarter, which leaves out the next pass.
         model: for μ, and for the potential in generalized elements. By default the Earth as a
             point mass. For motion under all its forces, use `find_conjunctions`.
 
@@ -143,6 +146,20 @@ def as_settings(
 
 def risk_of(conjunction: Conjunction, settings: Settings) -> Risk:
     """`collision_probability` on checked input, with no report."""
+    if settings.method != "curved" or not on_host(conjunction, settings):
+        return _each(conjunction, settings)
+    risk = _each(conjunction, settings._replace(integrate=False))
+    if not (long := np.argwhere(np.asarray(risk.reason) == Reason.NOT_CONVERGED)).shape[0]:
+        return risk
+    members, risk = jax.tree.map(np.asarray, conjunction), jax.tree.map(np.array, risk)
+    tasks = [(settings, members[*index]) for index in long]
+    for index, found in zip(long, on_threads(_one, tasks), strict=True):
+        for whole, part in zip(jax.tree.leaves(risk), jax.tree.leaves(found), strict=True):
+            whole[*index] = part
+    return jax.device_put(risk)
+
+
+def _each(conjunction: Conjunction, settings: Settings) -> Risk:
     batch = conjunction.radius.shape
     if not batch:
         return _one(settings, conjunction)
@@ -152,8 +169,7 @@ def risk_of(conjunction: Conjunction, settings: Settings) -> Risk:
     if count <= BLOCK:
         risk = _block(settings, rows)
     else:
-        group = min(_BLOCKS_A_TASK[settings.method], 1 << (count // BLOCK).bit_length() - 1)
-        risk = out_of_blocks(spread(_block, settings, in_blocks(rows), group=group), count)
+        risk = out_of_blocks(spread(_block, settings, in_blocks(rows), group=_BLOCKS_A_TASK), count)
     return jax.tree.map(lambda x: jnp.asarray(x.reshape(batch)), risk)
 
 
@@ -176,7 +192,7 @@ def _block(settings: Settings, conjunctions: Conjunction) -> Risk:
 
 @compiled
 def _one(settings: Settings, conjunction: Conjunction) -> Risk:
-    model, window, method, elements = settings
+    model, method = prepared(settings.model), settings.method
     variances = jnp.diagonal(conjunction.covariances, axis1=1, axis2=2)
     sound = jnp.isfinite(sum(x.sum() for x in jax.tree.leaves(conjunction)))
     sound &= (conjunction.radius > 0) & jnp.all(variances >= 0)
@@ -187,7 +203,7 @@ def _one(settings: Settings, conjunction: Conjunction) -> Risk:
     stand_in = jnp.stack([x, x * np.repeat([1.0, -1.0], 3)]), 1e-6 * np.eye(6)[None], 0.01, 0.0
     given = select(sound, given, stand_in)
     if method == "curved":
-        return _curved(prepared(model), *given, window, elements, reason)  # pyright: ignore[reportCallIssue]
+        return _curved(settings._replace(model=model), *given, reason)  # pyright: ignore[reportCallIssue]
     return _in_plane(*given, method == "2d-max", reason)  # pyright: ignore[reportCallIssue]
 
 
@@ -205,20 +221,14 @@ def _in_plane(
 
 
 def _curved(
-    model: Model,
-    states: Array,
-    covariances: Array,
-    radius: Scalar,
-    t: Scalar,
-    window: Array,
-    elements: str,
-    reason: Array,
+    settings: Settings, states: Array, covariances: Array, radius: Scalar, t: Scalar, reason: Array
 ) -> Risk:
+    model, window, _, elements, integrate = settings
     timely = in_span(model.span, t)
     t = jnp.where(timely, t, 0.0)
     pair, unfit = TwoBodyPair.of(model, t, states, covariances, elements)
     period = shorter_period(model, states)
-    window = jnp.where(jnp.isinf(window), period * np.array([-0.5, 0.5]), window)
+    window = jnp.where(jnp.isinf(window), usual_window(states, period), window)
     length = window[1] - window[0]
     reason = jnp.where(reason == 0, unfit, reason)
     reason += (reason == 0) * first_reason(
@@ -226,7 +236,7 @@ def _curved(
         (Reason.NOT_CONVERGED, ~((length > 0) & (length < _MOST_REVOLUTIONS * period))),
     )
     window = jnp.where(reason == 0, window, np.array([-1.0, 1.0]))
-    found = curved(Encounter(pair, radius, t, states, t + window, period), reason == 0)
+    found = curved(Encounter(pair, radius, t, states, t + window, period), reason == 0, integrate)
     reason = jnp.where((reason == 0) & ~found.converged, int(Reason.NOT_CONVERGED), reason)
     return Risk.of(found.log_probability, found.time, 1.0, jnp.exp(found.log_overlap), reason)
 

@@ -19,15 +19,19 @@ MODEL = leo.model(drag=0.2)
 
 
 @functools.cache
-def initials(case=made.bent, size=1.0):
+def initials(size=1.0):
     """Nearly head on, with clouds that grow to hundreds of kilometres."""
-    states = case()[0]
+    states = made.pair(3.0, [0.05, 0, 0], (1, 1, 1), (1, 1, 1))[0]
+    states[1, 3:] *= 1.15
     starts = [gq.propagate(MODEL, x, 0 * TIMES, t0=CLOSEST).states[0] for x in states]
     P = np.diag(size * np.repeat([0.02, 2e-5], 3)) ** 2
-    # Most of the second's error is in its mean motion, as drag would leave it.
+    # Most of the second's error is in its mean motion, and it hits when that is one sigma.
     y = gq.to_geqoe(MODEL, 0.0, starts[1])
     spread = size * np.array([6e-7, 1e-5, 1e-5, 1e-5, 1e-5, 1e-5])
-    return [gq.Gaussian(starts[0], P), gq.Gaussian(y, np.diag(spread**2), "geqoe")]
+    return [
+        gq.Gaussian(starts[0], P),
+        gq.Gaussian(y - np.eye(6)[0] * spread, np.diag(spread**2), "geqoe"),
+    ]
 
 
 def forecasts(starts, **options):
@@ -64,7 +68,7 @@ def test_every_approach_is_a_least_distance_of_the_orbits():
         approaches.count == np.sum((coarse[1:-1] < coarse[:-2]) & (coarse[1:-1] < coarse[2:])) > 8
     )
     k = at_closest(approaches)
-    exact = minimize_scalar(lambda d: distances(CLOSEST + d + 0 * TIMES)[0], bounds=(-9, 9))
+    exact = minimize_scalar(lambda d: distances(CLOSEST + d + 0 * TIMES)[0], bounds=(-40, 40))
     assert approaches.times[k] == pytest.approx(CLOSEST + exact.x, abs=1e-4)
     assert approaches.misses[k] == pytest.approx(exact.fun, abs=1e-5)
     assert np.all(np.diff(approaches.times[approaches.ok]) > 0)
@@ -116,7 +120,7 @@ def test_what_cannot_be_searched_is_named():
 
 @pytest.mark.slow
 def test_the_gradient_in_a_manoeuvre_matches_differences():
-    starts = initials(made.fast, 0.05)
+    starts = initials(0.05)
     second = forecasts(starts)[1]
 
     def log(z):
