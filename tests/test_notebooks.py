@@ -28,6 +28,10 @@ CLAIMS = {
         "assert np.abs(states - forecast.mean).max() < 1e-8\n"
         "assert np.trace(forecast.covariance[-1]) > np.trace(as_given.covariance[-1])"
     ),
+    "7_message_to_burn": (
+        "assert abs(large[1] / hits - 1) < 0.15 and curved.probability > 10 * plain.probability\n"
+        "assert 0.99e-7 < plan.probability <= 1e-7"
+    ),
     "6_a_million_samples": (
         "assert cloud.ok.all() and cloud.states.shape == (1, counts[-1], 6)\n"
         "assert cloud.states.devices() == {device}"

@@ -159,7 +159,7 @@ def floor(row: Row, model: gq.Model, states: np.ndarray, t: float) -> tuple[floa
                 sort_into_chunks(model, states, row.stm),
             )
             dealt = chunks.deal(states)
-            run = jax.jit(lambda x: cloud._whole(job, (x, x[:0])))
+            run = jax.jit(lambda x: cloud.one_chunk(job, (x, x[:0])))
             jax.block_until_ready([run(x) for x in dealt[:: max(1, len(dealt) // 20)]])
         jax.effects_barrier()
     finally:

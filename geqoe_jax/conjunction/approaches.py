@@ -1,5 +1,6 @@
 """Every close approach of two forecasts, with its probability."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -13,26 +14,20 @@ from jaxtyping import Array, Bool, Float, Int
 from geqoe_jax.backend.compiled import compiled, on_host
 from geqoe_jax.backend.devices import follows_arrays
 from geqoe_jax.backend.tracing import is_concrete, stop_gradient
+from geqoe_jax.conjunction.components import SIGMAS, at_means, largest_sigma, sum_over_components
 from geqoe_jax.conjunction.conjunction import Conjunction, as_radius
-from geqoe_jax.conjunction.curved import if_brief
 from geqoe_jax.conjunction.encounter import Encounter
 from geqoe_jax.conjunction.interpolation import ORDER, ForecastPair, Interpolated
 from geqoe_jax.conjunction.minima import Forecasts, local_minima, nearest, refined
 from geqoe_jax.conjunction.probability import Risk, shorter_period, warn_of_overlap
-from geqoe_jax.conjunction.rate_integral import Integral, rate_integral
 from geqoe_jax.earth.epoch import seconds_between
 from geqoe_jax.elements.geqoe import first_reason
 from geqoe_jax.errors import GeqoeError, Reason, SpanError, warn
-from geqoe_jax.numerics.blocks import BLOCK
 from geqoe_jax.numerics.inputs import as_count, as_floats, as_parameter
-from geqoe_jax.numerics.masks import nan_unless, select
-from geqoe_jax.numerics.small_matrices import product
+from geqoe_jax.numerics.masks import nan_unless
 from geqoe_jax.numerics.vec import Scalar
 from geqoe_jax.uncertainty.distributions.quadratic import Quadratic
 from geqoe_jax.uncertainty.forecast import Forecast
-
-_SIGMAS = 15.0  # Clouds that stay this far apart have a probability below 1e-48.
-_PROBES = 32
 
 
 class Approaches(eqx.Module):
@@ -92,7 +87,7 @@ class Approaches(eqx.Module):
 
 @follows_arrays
 def find_conjunctions(
-    first: Forecast, second: Forecast, radius: Any, *, within: Any = 50.0, capacity: int = 32
+    first: Forecast, second: Forecast, radius: Any, *, within: Any = 50.0, capacity: int = 128
 ) -> Approaches:
     """Find each close approach of two independent objects, over the times that both forecasts span.
 
@@ -106,7 +101,7 @@ def find_conjunctions(
     Args:
         first, second: from `propagate_uncertainty`, by any method but "second-order".
         radius: the sum of the two hard-body radii, **in km**.
-        within: the miss, in km, up to which an approach is kept. So is any within 15 standard
+        within: the miss, in km, up to which an approach is kept. So is any within 10 standard
             deviations, and the nearest of all.
         capacity: the most to return. If there are more, `overflow` is true, with a warning.
 
@@ -127,10 +122,12 @@ def find_conjunctions(
         )
     if is_concrete(reason) and reason == Reason.COARSE:
         raise GeqoeError(Reason.COARSE.message)
-    arguments = tables, span, reason, radius, within, as_count(capacity, "capacity")
-    approaches = _find(*arguments, not on_host(arguments))  # See `curved` for the first try.
-    if on_host(arguments) and np.any(np.asarray(approaches.risk.reason) == Reason.NOT_CONVERGED):
-        approaches = _find(*arguments, True)
+    *found, count = _locate(tables, span, reason, radius, within, as_count(capacity, "capacity"))
+    first_try = on_host(tables, found)  # See `curved`.
+    risk = _risks(tables, *found, not first_try)
+    if first_try and np.any(np.asarray(risk.reason) == Reason.NOT_CONVERGED):
+        risk = _risks(tables, *found, True)
+    approaches = Approaches(found[0], risk, count, reason)
     if is_concrete(approaches):
         _report(approaches, span)
     return approaches
@@ -176,92 +173,40 @@ def _prepare(first: Forecast, second: Forecast, lead: Scalar) -> tuple[Forecasts
 
 
 @compiled
-def _find(
-    forecasts: Forecasts,
-    span: Array,
-    reason: Array,
-    radius: Scalar,
-    within: Scalar,
-    capacity: int,
-    integrate: bool,
-) -> Approaches:
-    usable = (reason != int(Reason.OUT_OF_SPAN)) & (reason != int(Reason.COARSE))
+def _locate(
+    forecasts: Forecasts, span: Array, reason: Array, radius: Scalar, within: Scalar, capacity: int
+) -> tuple[Conjunction, Float[Array, "capacity 2"], Array]:
+    """The conjunctions that are kept, their windows, and how many there are."""
     wholes = ForecastPair(forecasts, jnp.array([f.means.shape[1] - 1 for f in forecasts]))
-
-    def linear(t: Scalar) -> tuple[Array, Array]:
-        states, jacobians, covariances = wholes.linearised(t, jnp.zeros((2, 6)))
-        return states, jax.vmap(product)(jacobians, covariances, jacobians.mT)
-
     minima, found = local_minima(stop_gradient(forecasts), span, capacity)
     times = jax.vmap(lambda t: refined(forecasts, t, span))(minima[:, 0])
-    every = Conjunction(*lax.map(linear, times), radius, times)
-    reach = jnp.maximum(within, radius + _SIGMAS * jax.vmap(_size)(every.covariances))
+    every = Conjunction(*lax.map(functools.partial(at_means, wholes), times), radius, times)
+    reach = jnp.maximum(within, radius + SIGMAS * jax.vmap(largest_sigma)(every.covariances))
     kept, count = nearest(stop_gradient(every.miss / reach), found, capacity)
-    conjunctions, count = every[kept], jnp.where(usable, count, 0)
+    usable = (reason != int(Reason.OUT_OF_SPAN)) & (reason != int(Reason.COARSE))
+    count = jnp.where(usable, count, 0)
+    return nan_unless(jnp.arange(capacity) < count, every[kept]), minima[kept, 1:], count
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def approach(t: Scalar, states: Array, window: Array) -> Risk:
-        period = shorter_period(forecasts[0].model, states)
-        found = _sum_over_components(
-            Encounter(wholes, radius, t, states, window, period), integrate
+
+@compiled
+def _risks(
+    forecasts: Forecasts, conjunctions: Conjunction, windows: Array, integrate: bool
+) -> Risk:
+    def filled(conjunction: Conjunction, window: Array) -> Risk:
+        t, states = conjunction.time, conjunction.states
+        period, pair = (
+            shorter_period(forecasts[0].model, states),
+            ForecastPair(forecasts, np.zeros(2, int)),
         )
+        encounter = Encounter(pair, conjunction.radius, t, states, window, period)
+        found = sum_over_components(encounter, integrate)
         failure = jnp.where(found.converged, 0, int(Reason.NOT_CONVERGED))
         return Risk.of(found.log_probability, found.time, 1.0, jnp.exp(found.log_overlap), failure)
 
-    def slot(row: tuple) -> Risk:
-        zero = jnp.zeros(())
-        empty = Risk.of(zero, zero, zero, zero, jnp.array(int(Reason.NOT_FINITE)))
-        return lax.cond(row[0], approach, lambda *_: empty, *row[1:])
+    def empty(*_: Any) -> Risk:
+        return Risk.of(*[jnp.zeros(())] * 4, jnp.array(int(Reason.NOT_FINITE)))
 
-    filled = jnp.arange(capacity) < count
-    risk = lax.map(slot, (filled, conjunctions.time, conjunctions.states, minima[kept, 1:]))
-    return Approaches(nan_unless(filled, conjunctions), risk, count, reason)
+    def slot(row: tuple[Conjunction, Array]) -> Risk:
+        return lax.cond(jnp.isnan(row[0].time), empty, filled, *row)
 
-
-def _size(covariances: Float[Array, "2 6 6"]) -> Scalar:
-    """A bound on the largest standard deviation of the relative position."""
-    return jnp.sqrt(jnp.abs(jnp.trace(covariances.sum(axis=0)[:3, :3])))
-
-
-def _sum_over_components(encounter: Encounter, integrate: bool) -> Integral:
-    """The weighted sum over each pair of Gaussians, one from either forecast."""
-    forecasts: Any = encounter.pair.forecasts  # pyright: ignore[reportAttributeAccessIssue]
-    weights = jnp.outer(*(f.weights_at(lax.stop_gradient(encounter.time)) for f in forecasts))
-    pairs, weights = np.indices(weights.shape).reshape(2, -1).T, weights.ravel()
-
-    def of(pair: Array) -> Encounter:
-        return eqx.tree_at(lambda e: e.pair, encounter, ForecastPair(forecasts, pair))
-
-    def estimate(pair: Array) -> tuple[Integral, Array]:
-        return if_brief(of(pair))
-
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def integral(row: tuple) -> tuple[Integral | None, Array]:
-        pair, wanted = row
-        if len(pairs) > 1:
-            wanted = lax.cond(wanted, lambda: _can_meet(stop_gradient(of(pair))), lambda: False)
-        return rate_integral(of(pair), wanted) if integrate else None, wanted
-
-    found, brief = lax.map(estimate, pairs, batch_size=min(BLOCK, len(pairs)))
-    long, taken = lax.map(integral, (pairs, ~brief & (weights > 0)))
-    found = select(taken, long, found) if integrate else found._replace(converged=~taken)
-    if len(pairs) == 1:
-        return jax.tree.map(lambda x: x[0], found)
-    logs = jnp.where(brief | taken, found.log_probability, -(_SIGMAS**2) / 2)
-    shares = logs + jnp.log(lax.stop_gradient(weights))
-    overlap = logsumexp(lax.stop_gradient(found.log_overlap + jnp.log(weights)))
-    total = logsumexp(shares)
-    converged = jnp.all(found.converged | (integrate & (shares < total - 30)))
-    return Integral(total, overlap, found.time[jnp.argmax(shares)], converged)
-
-
-def _can_meet(encounter: Encounter) -> Bool[Array, ""]:
-    """Whether two components come within reach of each other in the window, by a coarse look."""
-
-    def look(t: Scalar) -> tuple[Array, Scalar]:
-        states, jacobians, covariances = encounter.pair.linearised(t, jnp.zeros((2, 6)))
-        size = _size(jax.vmap(product)(jacobians, covariances, jacobians.mT))
-        return jnp.linalg.norm(states[1, :3] - states[0, :3]), size
-
-    gaps, sizes = jax.vmap(look)(jnp.linspace(encounter.window[0], encounter.window[1], _PROBES))
-    return gaps.min() - jnp.abs(jnp.diff(gaps)).max() < encounter.radius + _SIGMAS * sizes.max()
+    return lax.map(slot, (conjunctions, windows))

@@ -18,7 +18,7 @@ from geqoe_jax.numerics.small_matrices import product, solve_positive
 from geqoe_jax.numerics.vec import Scalar
 
 _SETTLED = 1e-8  # A change of log(1 + distance²) in an iteration
-_DAMPING = 0.25
+_DAMPING = 0.1
 
 
 class AbstractPair(eqx.Module):

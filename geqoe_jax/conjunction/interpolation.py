@@ -1,15 +1,18 @@
 """A forecast between its times. Its mean and covariance are smooth, except at a manoeuvre."""
 
+import functools
 import math
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from geqoe_jax.conjunction.encounter import AbstractPair
-from geqoe_jax.elements.charts import chart, with_jacobian
+from geqoe_jax.elements.charts import chart, for_chart, with_jacobian
 from geqoe_jax.elements.convert import safe_to_state
 from geqoe_jax.elements.geqoe import State
 from geqoe_jax.forces.model import Model, prepared
@@ -29,6 +32,8 @@ class Interpolated(eqx.Module):
     and those before, if any, are the components of a mixture."""
 
     model: Model
+    """With only what the element set needs."""
+    edges: Float[Array, " edges"]
     times: Float[Array, " T"]
     states: Float[Array, "T 6"]
     weights: Float[Array, "T K"]
@@ -52,11 +57,13 @@ class Interpolated(eqx.Module):
         if isinstance(parts, Mixture):
             weights, means = parts.weights, jnp.concatenate([parts.means, means], axis=1)
             covariances = jnp.concatenate([parts.roots @ parts.roots.mT, covariances], axis=1)
+        model = prepared(for_chart(forecast.model, forecast.elements))
+        edges = lax.stop_gradient(forecast.model.edges + lead)
         rows = [
             jnp.where(forecast.ok.reshape(-1, *[1] * (x.ndim - 1)), x, 0.0)[order]
             for x in (forecast.states, weights, means, covariances)
         ]
-        return cls(prepared(forecast.model), times[order], *rows, lead, forecast.elements)  # pyright: ignore[reportCallIssue]
+        return cls(model, edges, times[order], *rows, lead, forecast.elements)  # pyright: ignore[reportCallIssue]
 
     @property
     def count(self) -> Int[Array, ""]:
@@ -84,20 +91,15 @@ class Interpolated(eqx.Module):
         """Of the components. They change only if one fails."""
         return self.weights[jnp.minimum(self._rows_before(t), self.count - 1)]
 
-    def linearised(self, k: Array | int, t: Scalar, offset: State) -> tuple[State, Array, Array]:
-        """`AbstractPair.linearised` for Gaussian k."""
+    def gaussian(self, k: Array, t: Scalar) -> tuple[State, Float[Array, "6 6"]]:
+        """The mean and the covariance of Gaussian k."""
         rows, weights = self._stencil(t)
         means, base = self.means[rows, k], self.means[rows[ORDER // 2], k]
         changes = means - base[None]
         angles = np.isin(np.arange(6), chart(self.elements).angles)
         changes = jnp.where(angles[None], wrap(changes), changes)
         mean = base + jnp.sum(weights[:, None] * changes, axis=0)
-        covariance = jnp.sum(weights[:, None, None] * self.covariances[rows, k], axis=0)
-
-        def to_state(model: Model, t: Scalar, y: State) -> State:
-            return safe_to_state(model, t, y, self.elements)[0]
-
-        return *with_jacobian(to_state, self.model, t - self.lead, mean + offset), covariance
+        return mean, jnp.sum(weights[:, None, None] * self.covariances[rows, k], axis=0)
 
     def _rows_before(self, t: Array) -> Array:
         return jnp.searchsorted(self.times, t)
@@ -105,7 +107,7 @@ class Interpolated(eqx.Module):
     def _stencil(self, t: Scalar) -> tuple[Int[Array, " ORDER"], Float[Array, " ORDER"]]:
         """The nearest rows that no edge of a force parts from `t`, and their Lagrange weights."""
         known, low, high = lax.stop_gradient(t), 0, self.count
-        if len(edges := lax.stop_gradient(self.model.edges + self.lead)):
+        if len(edges := self.edges):
             # A row at the time of an impulse holds the state after it.
             first = self._rows_before(jnp.max(jnp.where(edges <= known, edges, -jnp.inf)))
             last = self._rows_before(jnp.min(jnp.where(edges > known, edges, jnp.inf)))
@@ -128,6 +130,32 @@ class ForecastPair(AbstractPair):
     gaussians: Int[Array, " 2"]
 
     def linearised(self, t: Scalar, offsets: Float[Array, "2 6"]) -> tuple[Array, Array, Array]:
-        each = [self.forecasts[i].linearised(self.gaussians[i], t, offsets[i]) for i in range(2)]
-        states, jacobians, covariances = map(jnp.stack, zip(*each, strict=True))
-        return states, jacobians, covariances
+        first, second = self.forecasts
+        each = [f.gaussian(k, t) for f, k in zip(self.forecasts, self.gaussians, strict=True)]
+        means, covariances = map(jnp.stack, zip(*each, strict=True))
+        rows = [
+            (f.model, t - f.lead, y) for f, y in zip(self.forecasts, means + offsets, strict=True)
+        ]
+        if first.elements == second.elements and _alike(first.model, second.model):
+            # Then one copy of the chart is compiled, and not two.
+            found = jax.vmap(functools.partial(_state, first.elements))(*_stacked(rows))
+        else:
+            found = _stacked(
+                [_state(f.elements, *row) for f, row in zip(self.forecasts, rows, strict=True)]
+            )
+        return *found, covariances
+
+
+def _state(elements: str, model: Model, t: Scalar, y: State) -> tuple[State, Float[Array, "6 6"]]:
+    return with_jacobian(lambda model, t, y: safe_to_state(model, t, y, elements)[0], model, t, y)
+
+
+def _alike(*models: Model) -> bool:
+    if not all(map(eqx.is_array, jax.tree.leaves(models))):
+        return False
+    first, second = ((jax.tree.structure(m), [*map(np.shape, jax.tree.leaves(m))]) for m in models)
+    return first == second
+
+
+def _stacked(trees: list) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)

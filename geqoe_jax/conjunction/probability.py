@@ -20,11 +20,11 @@ from geqoe_jax.conjunction.encounter import Encounter
 from geqoe_jax.conjunction.encounter_plane import log_probability_2d, worst_scale
 from geqoe_jax.conjunction.two_body import TwoBodyPair
 from geqoe_jax.earth.local import EARTH_MU
-from geqoe_jax.elements.charts import chart
+from geqoe_jax.elements.charts import chart, for_chart
 from geqoe_jax.elements.convert import placeholder_state, state_error
 from geqoe_jax.elements.geqoe import first_reason
 from geqoe_jax.errors import GeqoeError, Reason, StateError, unknown_name, warn
-from geqoe_jax.forces.model import Model, as_times, in_span, prepared, replace
+from geqoe_jax.forces.model import Model, as_times, in_span, prepared
 from geqoe_jax.numerics.blocks import BLOCK, in_blocks, out_of_blocks
 from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.numerics.masks import nan_unless, select
@@ -33,7 +33,6 @@ from geqoe_jax.uncertainty.prior import mean_motion
 
 METHODS = ("curved", "2d", "2d-max")
 _MOST_REVOLUTIONS = 1000
-_TWO_BODY_SETS = ("cartesian", "keplerian", "equinoctial", "aeqoe")
 _BLOCKS_A_TASK = 7
 
 
@@ -139,9 +138,7 @@ def as_settings(
     as_times(model, 0.0 if conjunction.time.ndim else conjunction.time, "The conjunction's time")
     if method != "curved" and (window is not None or elements != "aeqoe"):
         raise GeqoeError(f'The {method} method has no window or elements. Use method="curved".')
-    if elements in _TWO_BODY_SETS:  # Then every model shares the compiled code.
-        model = replace(model, potentials=(), forces=(), packed_epoch=None)
-    return Settings(model, _as_window(window), method, elements)
+    return Settings(for_chart(model, elements), _as_window(window), method, elements)
 
 
 def risk_of(conjunction: Conjunction, settings: Settings) -> Risk:

@@ -19,7 +19,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
-from geqoe_jax.conjunction.encounter import Encounter, most_probable
+from geqoe_jax.conjunction.encounter import Collision, Encounter, most_probable
 from geqoe_jax.conjunction.hard_body import log_ball, log_entry_rate
 from geqoe_jax.numerics.vec import Scalar
 
@@ -28,7 +28,7 @@ _ITERATIONS = 25
 _TOLERANCE, _WORST = 1e-3, 3e-2  # The relative error aimed at, and the most that is accepted.
 _PEAK = 8.0  # The half width of a narrow peak, in its standard deviations.
 _NOTHING = -1e300  # The logarithm of zero, with which arithmetic still works.
-_UNDERFLOW = -1000.0
+_NEGLIGIBLE = math.log(1e-40)  # An error below this is accepted, whatever the total.
 
 
 def _clenshaw_curtis(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -61,6 +61,8 @@ class _Panels(NamedTuple):
     """_NOTHING, until the panel is evaluated."""
     log_errors: Float[Array, " n"]
     count: Array
+    log_overlap: Scalar
+    """At the start of the first."""
 
 
 @eqx.filter_custom_jvp
@@ -98,44 +100,45 @@ def _integrate(encounter: Encounter, moving: Any) -> tuple[Integral, Any]:
     start, end = encounter.window
     turns = jnp.maximum(jnp.ceil((end - start) / encounter.period - 0.1), 1)
 
-    def gradient_of(function: Callable, *args: Any) -> Any:
-        moved, fixed = eqx.partition(encounter, moving)
-        return jax.grad(lambda moved: function(eqx.combine(moved, fixed), *args)[0])(moved)
-
     def revolution(k: Array, carry: tuple) -> tuple:
-        before, error, peak, gradient = carry
+        before, error, overlap, peak, gradient = carry
         panels = _adapt(encounter, start + (end - start) * (k + jnp.arange(2)) / turns, before)
-        total = jnp.logaddexp(before, logsumexp(panels.log_values))
-        best = jnp.argmax(panels.log_values)
-        here = jnp.stack([panels.log_values[best], panels.ends[best].mean()])
+        # The overlap stands in for the entries if it is more. It belongs to the first panel.
+        inside = (k == 0) & (panels.log_overlap > logsumexp(panels.log_values))
+        alone = jnp.full_like(panels.log_values, _NOTHING).at[0].set(panels.log_overlap)
+        values = jnp.where(inside, alone, panels.log_values)
+        total, best = jnp.logaddexp(before, logsumexp(values)), jnp.argmax(values)
+        here = jnp.stack([values[best], panels.ends[best].mean()])
         if moving is not None:
-            shares, order = lax.top_k(jnp.exp(panels.log_values - total), len(panels.ends))
-
-            def add(i: Array, gradient: Any) -> Any:
-                more = gradient_of(_panel, panels.ends[order[i]])
-                return jax.tree.map(lambda g, more: g + shares[i] * more, gradient, more)
-
             gradient = jax.tree.map(lambda g: g * jnp.exp(before - total), gradient)
-            gradient = lax.fori_loop(0, jnp.sum(shares > 1e-9), add, gradient)
+            terms = panels.ends, jnp.exp(values - total), inside
+            gradient = _add_gradients(gradient, *eqx.partition(encounter, moving), *terms)
         error = jnp.logaddexp(error, logsumexp(panels.log_errors))
-        return total, error, jnp.where(here[0] > peak[0], here, peak), gradient
+        overlap = jnp.where(k == 0, panels.log_overlap, overlap)
+        return total, error, overlap, jnp.where(here[0] > peak[0], here, peak), gradient
 
     zeros = None if moving is None else jax.tree.map(jnp.zeros_like, eqx.filter(encounter, moving))
-    first = _NOTHING, _NOTHING, jnp.array([_NOTHING, 0.0]), zeros
-    total, error, peak, gradient = lax.fori_loop(0, turns.astype(int), revolution, first)
-    (overlap,) = _overlap(encounter)
-    inside = overlap > total
-    if moving is not None:
-        gradient = lax.cond(inside, lambda: gradient_of(_overlap), lambda: gradient)
-    total = jnp.maximum(total, overlap)
-    converged = (error < jnp.maximum(total + math.log(_WORST), _UNDERFLOW)) & (total > _NOTHING)
-    return Integral(total, overlap, jnp.where(inside, start, peak[1]), converged), gradient
+    first = _NOTHING, _NOTHING, _NOTHING, jnp.array([_NOTHING, 0.0]), zeros
+    total, error, overlap, peak, gradient = lax.fori_loop(0, turns.astype(int), revolution, first)
+    converged = (error < jnp.maximum(total + math.log(_WORST), _NEGLIGIBLE)) & (total > _NOTHING)
+    return Integral(total, overlap, peak[1], converged), gradient
 
 
-def _overlap(encounter: Encounter) -> tuple[Scalar]:
-    t = lax.stop_gradient(encounter.window[0])
-    found, _ = most_probable(encounter, t, (t, t), _ITERATIONS)
-    return (log_ball(found.mean[:3], found.covariance[:3, :3], encounter.radius),)
+def _add_gradients(
+    gradient: Any, moved: Any, fixed: Any, ends: Array, shares: Array, inside: Array
+) -> Any:
+    """Add the gradient of each panel's logarithm, times its share of the total."""
+    shares, order = lax.top_k(shares, len(shares))
+
+    def log_value(moved: Any, ends: Array) -> Scalar:
+        value, _, overlap = _panel(eqx.combine(moved, fixed), ends)
+        return jnp.where(inside, overlap, value)
+
+    def add(i: Array, gradient: Any) -> Any:
+        more = jax.grad(log_value)(moved, ends[order[i]])
+        return jax.tree.map(lambda g, more: g + shares[i] * more, gradient, more)
+
+    return lax.fori_loop(0, jnp.sum(shares > 1e-9), add, gradient)
 
 
 def _scan(encounter: Encounter, span: Float[Array, " 2"]) -> _Panels:
@@ -145,7 +148,7 @@ def _scan(encounter: Encounter, span: Float[Array, " 2"]) -> _Panels:
         found, change = most_probable(encounter, (low + high) / 2, (low, high), _ITERATIONS)
         # A peak narrower than its cell gets panels of its own.
         half = _PEAK * found.duration
-        inner = jnp.where(half < high - low, found.time + half * np.array([-1, 0, 1]), low)
+        inner = jnp.where(half < high - low, found.time + half * np.array([-1, 0, 1]), high)
         cuts = jnp.concatenate([low[None], jnp.clip(inner, low, high), high[None]])
         # A distance that has not settled rules out less.
         distance = jnp.expm1(found.remoteness - jnp.minimum(3 * change, found.remoteness))
@@ -156,7 +159,8 @@ def _scan(encounter: Encounter, span: Float[Array, " 2"]) -> _Panels:
     ends, bounds = jax.vmap(cell)(edges[:-1], edges[1:])
     ends = jnp.pad(ends.reshape(-1, 2), ((0, _SPLITS), (0, 0)))
     errors = jnp.pad(bounds.ravel(), (0, _SPLITS), constant_values=_NOTHING)
-    return _Panels(ends, jnp.full(len(ends), _NOTHING), errors, jnp.asarray(bounds.size))
+    nothing = jnp.full(len(ends), _NOTHING, float)
+    return _Panels(ends, nothing, errors, jnp.asarray(bounds.size), nothing[0])
 
 
 def _adapt(encounter: Encounter, span: Float[Array, " 2"], log_before: Scalar) -> _Panels:
@@ -164,6 +168,8 @@ def _adapt(encounter: Encounter, span: Float[Array, " 2"], log_before: Scalar) -
     panels = _scan(encounter, span)
     # Far in the tail, the logarithm's own relative error is what counts.
     allowance = math.log(_TOLERANCE) - 1e-3 * jnp.minimum(panels.log_errors.max(), 0.0)
+    # The first panel is always evaluated, for the overlap.
+    panels = panels._replace(log_errors=panels.log_errors.at[0].set(-_NOTHING))
 
     def unfinished(panels: _Panels) -> Array:
         total = jnp.logaddexp(log_before, logsumexp(panels.log_values))
@@ -171,31 +177,33 @@ def _adapt(encounter: Encounter, span: Float[Array, " 2"], log_before: Scalar) -
         return rough & (panels.count < len(panels.ends))
 
     def refine(panels: _Panels) -> _Panels:
-        ends, values, errors, count = panels
+        ends, values, errors, count, overlap = panels
         k = jnp.argmax(errors)
         (low, high), halve = ends[k], values[k] > _NOTHING
         middle = jnp.where(halve, (low + high) / 2, high)
         # The second half waits its turn, with the whole panel's value as its bound.
         ends = ends.at[count].set(jnp.stack([middle, high])).at[k, 1].set(middle)
         errors = errors.at[count].set(jnp.where(halve, jnp.maximum(values[k], errors[k]), _NOTHING))
-        value, error = _panel(encounter, ends[k])
-        return _Panels(ends, values.at[k].set(value), errors.at[k].set(error), count + halve)
+        value, error, inside = _panel(encounter, ends[k])
+        values, errors = values.at[k].set(value), errors.at[k].set(error)
+        return _Panels(ends, values, errors, count + halve, jnp.where(k == 0, inside, overlap))
 
     return lax.while_loop(unfinished, refine, panels)
 
 
-def _panel(encounter: Encounter, ends: Float[Array, " 2"]) -> tuple[Scalar, Scalar]:
-    """The logarithms of the entries between two times, and of their error."""
+def _panel(encounter: Encounter, ends: Float[Array, " 2"]) -> tuple[Scalar, Scalar, Scalar]:
+    """The logs of the entries between two times, their error, and the overlap at the first."""
 
-    def log_rate(t: Scalar) -> tuple[Scalar, Scalar]:
+    def log_rate(t: Scalar) -> tuple[Scalar, Scalar, Collision]:
         found, change = most_probable(encounter, t, (t, t), _ITERATIONS)
         doubt = jnp.minimum(change * (1 + found.squared_distance) / 2, 1.0)
-        return log_entry_rate(found.mean, found.covariance, encounter.radius), doubt
+        return log_entry_rate(found.mean, found.covariance, encounter.radius), doubt, found
 
     length = ends[1] - ends[0]
-    log_rates, doubts = jax.vmap(log_rate)(ends[0] + length * _NODES)
+    log_rates, doubts, found = jax.vmap(log_rate)(ends[0] + length * _NODES)
     top = lax.stop_gradient(log_rates.max())
     rates = jnp.exp(log_rates - top)
     fine, coarse = jnp.sum(_WEIGHTS * rates), jnp.sum(_COARSE_WEIGHTS * rates[::2])
     error = jnp.abs(fine - coarse) + jnp.sum(_WEIGHTS * rates * doubts) + 1e-16
-    return top + jnp.log(length * fine + 1e-300), top + jnp.log(length * error + 1e-300)
+    value, error = (top + jnp.log(length * x + 1e-300) for x in (fine, error))
+    return value, error, log_ball(found.mean[0, :3], found.covariance[0, :3, :3], encounter.radius)

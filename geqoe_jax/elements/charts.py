@@ -12,7 +12,7 @@ from geqoe_jax.elements import geqoe, j2, keplerian
 from geqoe_jax.elements.geqoe import Potential, State
 from geqoe_jax.elements.mean import chart as mean
 from geqoe_jax.errors import unknown_name
-from geqoe_jax.forces.model import Model, total_potential
+from geqoe_jax.forces.model import Model, replace, total_potential
 from geqoe_jax.numerics.blocks import BLOCK, in_blocks, out_of_blocks
 from geqoe_jax.numerics.units import STATE
 from geqoe_jax.numerics.vec import Scalar, Vec, join, split
@@ -48,6 +48,16 @@ def chart(name: str) -> Chart:
     if not isinstance(name, str) or name not in CHARTS:
         raise unknown_name("element set", name, CHARTS)
     return CHARTS[name]
+
+
+def for_chart(model: Model, name: str) -> Model:
+    """The model without the terms that this set ignores, so that models share compiled code."""
+    if chart(name).average:
+        return model
+    two_body = name in ("cartesian", "keplerian", "equinoctial", "aeqoe")
+    return replace(
+        model, potentials=() if two_body else model.potentials, forces=(), packed_epoch=None
+    )
 
 
 def with_jacobian(

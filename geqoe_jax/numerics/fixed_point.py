@@ -82,8 +82,11 @@ def linear_fixed_point(J: Callable[[T], T], b: T, limit: int) -> T:
 
 def exceeds(tolerance: Any, x: T, change: T) -> Array:
     """Whether the length of a change in x is above both the `tolerance` and rounding."""
-    excess = jax.tree.map(lambda x, dx: jnp.sum(dx**2 - (_ROUNDING * x) ** 2), x, change)
-    return sum(jax.tree.leaves(excess)) > tolerance**2
+
+    def excess(x: Array, dx: Array) -> Array:  # A product is one kernel, and a long sum is three.
+        return jnp.vdot(dx, dx) - _ROUNDING**2 * jnp.vdot(x, x)
+
+    return sum(jax.tree.leaves(jax.tree.map(excess, x, change))) > tolerance**2
 
 
 def iterate(

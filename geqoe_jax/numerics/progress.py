@@ -1,6 +1,7 @@
 """A progress bar for long work, in a terminal or a notebook."""
 
 import contextlib
+import importlib.util
 import time
 from collections.abc import Callable, Iterator
 
@@ -23,7 +24,9 @@ def progress_bar(label: str, total: float, show: bool | None) -> Iterator[Callab
             from rich.progress import Progress
 
             console = Console(stderr=True)
-            if not (show := show or console.is_terminal or console.is_jupyter):
+            # In a notebook, rich draws with ipywidgets.
+            notebook = console.is_jupyter and importlib.util.find_spec("ipywidgets") is not None
+            if not (show := show or console.is_terminal or notebook):
                 return
             bar = Progress(console=console, transient=console.is_terminal or console.is_jupyter)
             bar.add_task(label, total=total)

@@ -186,7 +186,7 @@ def run(
     def in_chunks(chunks: Chunks, wide: bool) -> tuple:
         dealt = chunks.deal(samples), chunks.deal(values)
         with progress_bar("Propagating", len(dealt[0]), progress) as advance:
-            results = spread(_whole, job, dealt, mesh, advance, wide=wide)
+            results = spread(one_chunk, job, dealt, mesh, advance, wide=wide)
         return jax.tree.map(chunks.collect, results)
 
     def cpu() -> tuple:
@@ -199,7 +199,7 @@ def run(
         if mesh is not None:
             return in_chunks(groups, True)
         with progress_bar("Propagating", len(groups.members), progress) as advance:
-            return in_groups(_whole, job, rows, groups.members, advance)
+            return in_groups(one_chunk, job, rows, groups.members, advance)
 
     if mesh is None:
         results = by_path(cpu, accelerator, job, rows)
@@ -313,7 +313,10 @@ def _enter(
     )
 
 
-def _whole(job: Job, chunk: tuple[Array, Array]) -> tuple[Array, Array | None, Int[Array, "T n"]]:
+def one_chunk(
+    job: Job, chunk: tuple[Array, Array]
+) -> tuple[Array, Array | None, Int[Array, "T n"]]:
+    """The states, any transition matrices, and the reasons, for samples that share their steps."""
     lanes, y0, reason = _enter(job, *chunk)
     ys, reason = Integration(lanes, job.method, job.t0, y0, job.times).run(reason)
     ys = jax.tree.map(lambda y: nan_unless(reason == 0, jnp.moveaxis(y, -1, 1)), ys)

@@ -26,6 +26,7 @@ from geqoe_jax.numerics.fixed_point import change_at_fixed_x, exceeds, iterate, 
 NODES = 48
 _MAX_ITERATIONS = 40
 _TAIL = 6
+_STEADY = 0.1
 _MOST_FOR_JACOBIAN = 12  # variables
 
 _POINTS = -np.cos(np.pi * np.arange(NODES) / (NODES - 1))
@@ -98,23 +99,24 @@ class Picard(diffrax.AbstractAdaptiveSolver):
         """The tail of the series follows about this power of the step, where it is used."""
         return 12
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Array:
+        """The steady rates of the last step, from which the next one's iteration begins."""
+        variational = isinstance(_field(terms), Variational)
+        return jnp.zeros_like(y0[0] if variational else ravel_pytree(y0)[0])
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Array, made_jump: Any
     ) -> tuple:
         times = t0 + (t1 - t0) * (_POINTS + 1) / 2
         half = terms.contr(t0, t1) / 2
-        # `diffeqsolve` wraps the term in one that may reverse the time.
-        field = getattr(getattr(terms, "term", terms), "vector_field", None)
+        field, guess = _field(terms), half * solver_state
         if isinstance(field, Variational):
             (y, Phi), times = y0, times * getattr(terms, "direction", 1)
             rates = _at_nodes(lambda t, y: field.rates(t, y, args), times, half)
-            slopes, change = _collocate(rates, y, self.tolerance)
+            slopes, change = _collocate(rates, y, guess, self.tolerance)
             nodes = y[:, None] + _integrate(slopes)
             if (jacobian := field.jacobian) is None:
                 A = _jacobians(rates, nodes)
@@ -131,7 +133,7 @@ class Picard(diffrax.AbstractAdaptiveSolver):
             rates = _at_nodes(
                 lambda t, y: ravel_pytree(terms.vf(t, unravel(y), args))[0], times, half
             )
-            slopes, change = _collocate(rates, y, self.tolerance)
+            slopes, change = _collocate(rates, y, guess, self.tolerance)
             series, change = jax.vmap(unravel, 1, -1)(_to_series(slopes)), unravel(change[:, -1])
 
         def error(series: Array, change: Array) -> Array:
@@ -139,7 +141,16 @@ class Picard(diffrax.AbstractAdaptiveSolver):
 
         y1 = jax.tree.map(lambda y0, series: y0 + series @ _AT_END, y0, series)
         y_error = jax.tree.map(error, *lax.stop_gradient((series, change)))
-        return y1, y_error, {"y0": y0, "series": series}, None, diffrax.RESULTS.successful
+        known, length = lax.stop_gradient((slopes, half))
+        # A rate that is steady over the step, as that of 𝓛 is, will be so over the next.
+        steady = (jnp.ptp(known, axis=1) < _STEADY * jnp.abs(known[:, 0])) & (length != 0)
+        rates = jnp.where(steady, known.mean(axis=1) / jnp.where(steady, length, 1.0), 0.0)
+        return y1, y_error, {"y0": y0, "series": series}, rates, diffrax.RESULTS.successful
+
+
+def _field(terms: Any) -> Any:
+    """`diffeqsolve` wraps the term in one that may reverse the time."""
+    return getattr(getattr(terms, "term", terms), "vector_field", None)
 
 
 def _at_nodes(field: Callable, times: Array, half: Array) -> Callable[[AtNodes], AtNodes]:
@@ -167,20 +178,21 @@ def _product(slopes: Array, matrix: np.ndarray, parts: int) -> Array:
     return jnp.concatenate(products, axis=-1)
 
 
-def _collocate(rates: Callable, y0: Array, tolerance: ArrayLike) -> tuple[AtNodes, AtNodes]:
+def _collocate(
+    rates: Callable, y0: Array, guess: Array, tolerance: ArrayLike
+) -> tuple[AtNodes, AtNodes]:
     """The slopes k that solve k = rates(y0 + ∫ k), and their last change."""
     pure, constants, _ = hoist(rates, jax.ShapeDtypeStruct((len(y0), NODES), y0.dtype))
-    return _slopes(
-        pure, constants, y0, lax.stop_gradient(3 * tolerance + 3e-17 * jnp.abs(y0).max())
-    )
+    tolerance = 3 * tolerance + 3e-17 * jnp.abs(y0).max()
+    return _slopes(pure, constants, y0, *lax.stop_gradient((guess, tolerance)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _slopes(rates: Callable, constants: list, y0: Array, tolerance: Array) -> tuple:
+def _slopes(rates: Callable, constants: list, y0: Array, guess: Array, tolerance: Array) -> tuple:
     def improve(slopes: AtNodes) -> AtNodes:
         return rates(constants, fence(y0[:, None] + _integrate(slopes)))
 
-    guess = jnp.zeros((len(y0), NODES), y0.dtype)
+    guess = jnp.broadcast_to(guess[:, None], (len(y0), NODES))
     return iterate(improve, guess, functools.partial(exceeds, tolerance), _MAX_ITERATIONS)
 
 
@@ -189,7 +201,7 @@ def _slopes_jvp(rates: Callable, primals: tuple, tangents: tuple) -> tuple:
 
     With A = ∂rates/∂y at the nodes, and b the change of the rates there, dk = b + A (dy0 + ∫ dk).
     """
-    (constants, y0, _), (d_constants, dy0, _) = primals, tangents
+    (constants, y0, *_), (d_constants, dy0, *_) = primals, tangents
     slopes, change = _slopes(rates, *primals)
     nodes, at_nodes = y0[:, None] + _integrate(slopes), functools.partial(rates, constants)
     if len(y0) <= _MOST_FOR_JACOBIAN:

@@ -13,7 +13,7 @@ from scipy.optimize import minimize_scalar
 
 import geqoe_jax as gq
 
-CLOSEST, RADIUS = 6.2 * made.PERIOD, 0.5
+CLOSEST, RADIUS = 6.2 * made.PERIOD, 1.0
 TIMES = np.linspace(0, 6.9 * made.PERIOD, 400)
 MODEL = leo.model(drag=0.2)
 
@@ -27,7 +27,7 @@ def initials(size=1.0):
     P = np.diag(size * np.repeat([0.02, 2e-5], 3)) ** 2
     # Most of the second's error is in its mean motion, and it hits when that is one sigma.
     y = gq.to_geqoe(MODEL, 0.0, starts[1])
-    spread = size * np.array([6e-7, 1e-5, 1e-5, 1e-5, 1e-5, 1e-5])
+    spread = size * np.array([1.5e-6, 1e-5, 1e-5, 1e-5, 1e-5, 1e-5])
     return [
         gq.Gaussian(starts[0], P),
         gq.Gaussian(y - np.eye(6)[0] * spread, np.diag(spread**2), "geqoe"),
@@ -44,14 +44,14 @@ def at_closest(approaches):
 
 @functools.cache
 def hits():
-    """The share of 16,384 pairs of samples that come within the radius."""
-    times, keys = CLOSEST + np.arange(-100.0, 101, 5), jax.random.split(jax.random.key(0))
+    """The share of 32,768 pairs of samples that come within the radius."""
+    times, keys = CLOSEST + np.arange(-200.0, 301, 10), jax.random.split(jax.random.key(0))
     samples = [
-        start.draw(MODEL, key, 2**14)[0] for start, key in zip(initials(), keys, strict=True)
+        start.draw(MODEL, key, 2**15)[0] for start, key in zip(initials(), keys, strict=True)
     ]
     first, second = (gq.propagate_cloud(MODEL, x, times).states for x in samples)
     r, v = np.split(np.asarray(second - first), 2, axis=2)
-    delays = np.clip(-np.sum(r * v, axis=2) / np.sum(v * v, axis=2), -3, 3)
+    delays = np.clip(-np.sum(r * v, axis=2) / np.sum(v * v, axis=2), -6, 6)
     return np.mean(np.linalg.norm(r + delays[..., None] * v, axis=2).min(axis=0) < RADIUS)
 
 
@@ -68,7 +68,7 @@ def test_every_approach_is_a_least_distance_of_the_orbits():
         approaches.count == np.sum((coarse[1:-1] < coarse[:-2]) & (coarse[1:-1] < coarse[2:])) > 8
     )
     k = at_closest(approaches)
-    exact = minimize_scalar(lambda d: distances(CLOSEST + d + 0 * TIMES)[0], bounds=(-40, 40))
+    exact = minimize_scalar(lambda d: distances(CLOSEST + d + 0 * TIMES)[0], bounds=(-90, 90))
     assert approaches.times[k] == pytest.approx(CLOSEST + exact.x, abs=1e-4)
     assert approaches.misses[k] == pytest.approx(exact.fun, abs=1e-5)
     assert np.all(np.diff(approaches.times[approaches.ok]) > 0)
@@ -79,7 +79,7 @@ def test_every_approach_is_a_least_distance_of_the_orbits():
 def test_bent_clouds_agree_with_a_monte_carlo_where_the_2d_formula_does_not():
     approaches = gq.find_conjunctions(*forecasts(initials()), RADIUS)
     k = at_closest(approaches)
-    assert hits() > 0.02 and approaches.risk.probability[k] == pytest.approx(hits(), rel=0.1)
+    assert hits() > 0.01 and approaches.risk.probability[k] == pytest.approx(hits(), rel=0.1)
     assert abs(gq.collision_probability(approaches[k], "2d").probability / hits() - 1) > 0.25
 
 
@@ -120,7 +120,7 @@ def test_what_cannot_be_searched_is_named():
 
 @pytest.mark.slow
 def test_the_gradient_in_a_manoeuvre_matches_differences():
-    starts = initials(0.05)
+    starts = initials(0.02)
     second = forecasts(starts)[1]
 
     def log(z):

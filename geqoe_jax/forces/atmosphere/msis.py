@@ -26,12 +26,12 @@ from geqoe_jax.forces.surroundings import AbstractDependent, Surroundings
 from geqoe_jax.numerics.units import takes_units
 from geqoe_jax.numerics.vec import Scalar, Vec, rows, to_axes
 
-_STEP = 3600.0  # s: three samples to each value of ap
-_MOST_YEARS = 5
-_FEWEST_ROWS = 64
+_STEP = 1800.0  # s: six samples to each value of ap
+_MOST_YEARS = 3
+_FEWEST_ROWS = 128
 _DEGREE, _ORDER = 8, 4
 _LATITUDES, _LOCAL_TIMES = 10, 9
-_HEIGHTS = np.array([80, 100, 115, 135, 170, 220, 300, 400, 520, 660, 820, 1050, 1450, 2500.0])
+_HEIGHTS = np.array([80, 100, 115, 135, 160, 190, 235, 300, 400, 520, 660, 820, 1050, 1450, 2500.0])
 _KNOTS, _WIDTHS = _HEIGHTS[1:-1], np.diff(_HEIGHTS)[:-1]
 _SCALE_HEIGHT = 1000.0  # km, above the last height
 _DENSEST = math.log(1e3)  # A trial step deep into the ground must not overflow.
@@ -71,7 +71,7 @@ class NRLMSISE00(AbstractDependent):
 
     Raises:
         GeqoeError: if pymsis is not installed.
-        SpanError: if the weather lacks a date, or the span is over five years.
+        SpanError: if the weather lacks a date, or the span is over three years.
     """
 
     weather: SpaceWeather | None

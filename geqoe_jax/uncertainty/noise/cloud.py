@@ -183,7 +183,7 @@ def _advance(shared: tuple, chunk: tuple[_Lanes, _Lanes]) -> tuple[_Lanes, tuple
         t0 = jnp.where((cell.starts == 0) & ~cell.first, JUST_AFTER, cell.starts)
         varied = Varied(job.varied.places + own.places)
         one = cloud.Job(model, job.method, t0, cell.ends[None], varied, False)
-        x, _, reason = cloud._whole(one, (lanes.x, jnp.concatenate([lanes.values, line])))
+        x, _, reason = cloud.one_chunk(one, (lanes.x, jnp.concatenate([lanes.values, line])))
         reason = jnp.where(lanes.reason != 0, lanes.reason, reason[0])
         lanes = lanes._replace(x=x[0].T, u=u[noise.markov], reason=reason)
         pairs = zip(outputs, (lanes.x, reason), strict=True)
