@@ -45,14 +45,16 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
 LONGEST = "test_gradients.py", "test_forecasts.py", "test_docs.py", "test_realism.py"
+LONGEST += ("test_approaches.py",)
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that the workers end together."""
     items.sort(key=lambda item: item.path.name not in LONGEST)
-    for item in items:  # The realism of the method that compiles longest is for `make test-all`.
-        if item.path.name == "test_realism.py" and "second-order" in item.name:
+    for item in items:  # The method that compiles longest has these in `make test-all`.
+        longest = item.path.name == "test_realism.py" or "has_derivatives" in item.name
+        if longest and "second-order" in item.name:
             item.add_marker(pytest.mark.slow)
 
 

@@ -20,6 +20,7 @@ def local_covariance(x, radial, along, across):
     """In km. The error along the track is one of timing, and so turns the velocity."""
     root = np.diag([radial, along, across, RATE * radial, RATE * radial / 2, RATE * across])
     root[3, 1], root[4, 0] = -MU / R0**2 / np.linalg.norm(x[3:]) * along, -RATE * radial
+    root[0, 1] = x[:3] @ x[3:] / R0 / np.linalg.norm(x[3:]) * along
     return root @ root.T
 
 

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import quick
 from scipy.integrate import solve_ivp
 
@@ -30,6 +31,7 @@ def run(name):
     return map(np.array, json.loads(done.stdout.splitlines()[-1]))
 
 
+@pytest.mark.slow
 def test_j2_and_the_thrust_are_recovered():
     estimate, sigmas = run("fit_j2_and_thrust.py")
     truth = np.array([6878.0, 500.0, 900.0, -1.1, 4.6, 5.9, 1.08263e-3, 4e-8])
@@ -37,6 +39,7 @@ def test_j2_and_the_thrust_are_recovered():
     assert np.all(sigmas[6:] < 1e-3 * truth[6:])
 
 
+@pytest.mark.slow
 def test_the_profile_reaches_the_target_with_the_least_effort():
     (coefficients,) = run("reach_target_orbit.py")
     duration, k = 17_500.0, np.arange(coefficients.shape[1])

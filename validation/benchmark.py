@@ -121,7 +121,9 @@ def best_peer(row: Row, states: np.ndarray, t: float) -> tuple[Peer, float, floa
             <= BOUND
         ):
             digits, peers[-1] = digits - 1, looser
-    peer = min(peers, key=lambda peer: min(timed(lambda: peer(states, t)) for _ in range(5)))
+    # Turn about, so that a slow spell of the machine does not choose for us.
+    turns = [[timed(functools.partial(peer, states, t)) for peer in peers] for _ in range(9)]
+    peer = peers[int(np.argmin(np.min(turns, axis=0)))]
     return peer, 10.0**-digits, metres(peer(states, t), truth)
 
 

@@ -52,27 +52,24 @@ def published(folder: Path) -> None:
             float(row["pc_mc"]),
         )
         differences = f"{found / sampled - 1:+.2%} {found / float(row['nc_3d_hall']) - 1:+.2%}"
-        print(
-            f"  {row['case']:>2} {found:.5g} {differences} {float(row['pc_mc_high95']) / sampled - 1:.2%}"
-        )
+        half_width = float(row["pc_mc_high95"]) / sampled - 1
+        print(f"  {row['case']:>2} {found:.5g} {differences} {half_width:.2%}")
 
     print("Omitron: ours, and CARA's")
     for number, (metres, expected) in OMITRON.items():
         (path,) = folder.glob(f"valid/cara_Omitron*_Test0{number}_*")
         conjunction = gq.read_cdm(path).conjunction(metres / 1e3)
-        print(
-            f"  {number} {chance(conjunction):.5g} {expected:.5g}; 2D {chance(conjunction, '2d'):.8g}"
-        )
+        curved, plain = chance(conjunction), chance(conjunction, "2d")
+        print(f"  {number} {curved:.5g} {expected:.5g}; 2D {plain:.8g}")
         if number == 6:
             period = 2 * np.pi / gq.to_geqoe(gq.Model(EARTH_MU), 0.0, conjunction.states[0])[0]
             for share in 1 / 16, 1 / 8, 1 / 4, 1 / 2:
-                print(
-                    f"    within {share:g} periods: {chance(conjunction, window=share * period):.4g}"
-                )
+                found = chance(conjunction, window=share * period)
+                print(f"    within {share:g} periods: {found:.4g}")
 
 
 def forecasts(count: int = 100_000) -> None:
-    """Two days ahead, nearly head on. Drag is uncertain, and has process noise."""
+    """Two days ahead, nearly head on. Drag is uncertain."""
     closest, radius = 2 * 86400.0, 1.0
     epoch, drag = gq.Epoch.parse("2024-03-01", "UTC"), gq.Drag(2.2, 4.0, 100.0)
     model, times = (
@@ -86,9 +83,8 @@ def forecasts(count: int = 100_000) -> None:
         start = gq.propagate(model, gq.from_keplerian(model.mu, end), [0.0], t0=closest).elements[0]
         plain.append(gq.Gaussian(start - off * np.eye(6)[0] * sigma, np.diag(sigma**2), "geqoe"))
     plain = [g.with_parameters(lambda m: m.forces[-1].coefficient, sigma=0.1) for g in plain]
-    noisy = [g.with_noise(gq.WhiteNoise([2e-8, 2e-8, 2e-8])) for g in plain]
 
-    def sampled(pair: list[gq.Gaussian], count: int) -> str:
+    def sampled(pair: list[gq.Gaussian]) -> str:
         near, keys = closest + np.arange(-180.0, 241, 10), jax.random.split(jax.random.key(0))
         first, second = (
             gq.propagate_samples(model, g, near, key=key, samples=count).states
@@ -111,11 +107,9 @@ def forecasts(count: int = 100_000) -> None:
             flush=True,
         )
 
-    print(f"Uncertain drag. Monte Carlo: {sampled(plain, count)}", flush=True)
+    print(f"Uncertain drag. Monte Carlo: {sampled(plain)}", flush=True)
     for how in ("geqoe", "linear"), ("mean-geqoe", "linear"), ("geqoe", "mixture"):
         computed(plain, *how)
-    print(f"With noise too. Monte Carlo: {sampled(noisy, count // 2)}", flush=True)
-    computed(noisy, "geqoe", "linear")
 
 
 def avoidance(folder: Path, limit: float = 1e-7, leads: tuple = (9000.0, 1000.0)) -> None:
@@ -152,10 +146,8 @@ def avoidance(folder: Path, limit: float = 1e-7, leads: tuple = (9000.0, 1000.0)
                 low, high = np.where(enough, low, size), np.where(enough, size, high)
             best = min(best, high.min())
         size = np.linalg.norm(plan.delta_v)
-        print(
-            f"{1e3 * size:.5g} m/s at {plan.time:.0f} s; the grid's {1e3 * best:.5g}: {size / best - 1:+.2%}",
-            flush=True,
-        )
+        ours = f"{1e3 * size:.5g} m/s at {plan.time:.0f} s"
+        print(f"{ours}; the grid's {1e3 * best:.5g}: {size / best - 1:+.2%}", flush=True)
 
 
 if __name__ == "__main__":

@@ -109,7 +109,7 @@ def find_conjunctions(
         SpanError: if the forecasts share no span.
         GeqoeError: if their times are too far apart. Under `jit` both are a `reason`, with NaN.
     """
-    forecasts = [_as_forecast(forecast) for forecast in (first, second)]
+    forecasts = _as_forecast(first), _as_forecast(second)
     radius = as_floats(as_radius(radius), "radius", ())
     within = as_parameter(within, "within", unit="km", least=0)
     epochs = [forecast.model.packed_epoch for forecast in forecasts]
@@ -122,12 +122,13 @@ def find_conjunctions(
         )
     if is_concrete(reason) and reason == Reason.COARSE:
         raise GeqoeError(Reason.COARSE.message)
-    *found, count = _locate(tables, span, reason, radius, within, as_count(capacity, "capacity"))
+    capacity = as_count(capacity, "capacity")
+    found, windows, count = _locate(tables, span, reason, radius, within, capacity)
     first_try = on_host(tables, found)  # See `curved`.
-    risk = _risks(tables, *found, not first_try)
+    risk = _risks(tables, found, windows, not first_try)
     if first_try and np.any(np.asarray(risk.reason) == Reason.NOT_CONVERGED):
-        risk = _risks(tables, *found, True)
-    approaches = Approaches(found[0], risk, count, reason)
+        risk = _risks(tables, found, windows, True)
+    approaches = Approaches(found, risk, count, reason)
     if is_concrete(approaches):
         _report(approaches, span)
     return approaches
@@ -159,7 +160,7 @@ def _report(approaches: Approaches, span: Array) -> None:
 
 
 @compiled
-def _prepare(first: Forecast, second: Forecast, lead: Scalar) -> tuple[Forecasts, Array, Array]:
+def _prepare(first: Forecast, second: Forecast, lead: Any) -> tuple[Forecasts, Array, Array]:
     """Both on the first one's clock, the span that they share, and a `Reason`."""
     tables = Interpolated.of(first, jnp.zeros(())), Interpolated.of(second, lead)
     spans = jnp.stack([table.span for table in tables])
@@ -180,7 +181,8 @@ def _locate(
     wholes = ForecastPair(forecasts, jnp.array([f.means.shape[1] - 1 for f in forecasts]))
     minima, found = local_minima(stop_gradient(forecasts), span, capacity)
     times = jax.vmap(lambda t: refined(forecasts, t, span))(minima[:, 0])
-    every = Conjunction(*lax.map(functools.partial(at_means, wholes), times), radius, times)
+    states, covariances = lax.map(functools.partial(at_means, wholes), times)
+    every = Conjunction(states, covariances, radius, times)
     reach = jnp.maximum(within, radius + SIGMAS * jax.vmap(largest_sigma)(every.covariances))
     kept, count = nearest(stop_gradient(every.miss / reach), found, capacity)
     usable = (reason != int(Reason.OUT_OF_SPAN)) & (reason != int(Reason.COARSE))
@@ -196,7 +198,7 @@ def _risks(
         t, states = conjunction.time, conjunction.states
         period, pair = (
             shorter_period(forecasts[0].model, states),
-            ForecastPair(forecasts, np.zeros(2, int)),
+            ForecastPair(forecasts, jnp.zeros(2, int)),
         )
         encounter = Encounter(pair, conjunction.radius, t, states, window, period)
         found = sum_over_components(encounter, integrate)
@@ -204,7 +206,7 @@ def _risks(
         return Risk.of(found.log_probability, found.time, 1.0, jnp.exp(found.log_overlap), failure)
 
     def empty(*_: Any) -> Risk:
-        return Risk.of(*[jnp.zeros(())] * 4, jnp.array(int(Reason.NOT_FINITE)))
+        return Risk.of(jnp.zeros(()), jnp.zeros(()), 1.0, 0.0, jnp.array(int(Reason.NOT_FINITE)))
 
     def slot(row: tuple[Conjunction, Array]) -> Risk:
         return lax.cond(jnp.isnan(row[0].time), empty, filled, *row)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from geqoe_jax.backend.compiled import compiled
 from geqoe_jax.conjunction.conjunction import Conjunction, as_conjunction
@@ -135,7 +135,9 @@ def plan_avoidance(
     best, chosen = smallest_burn(excess, burns.responses), burns
     if span[0] < span[1] and best.size < math.inf:  # Look again between that time's neighbours.
         ends = burns.times[np.clip([best.row - 1, best.row + 1], 0, len(burns.times) - 1)]
-        chosen = _Burns.of(model, settings, conjunction, np.linspace(*ends, len(burns.times)))
+        chosen = _Burns.of(
+            model, settings, conjunction, np.linspace(ends[0], ends[1], len(burns.times))
+        )
         row = int(np.argmin(np.abs(chosen.times - burns.times[best.row])))
         best = descend(excess, chosen.responses, best._replace(row=row))
 
@@ -166,7 +168,7 @@ def _candidates(model: Model, conjunction: Conjunction, span: np.ndarray) -> np.
     """A power of two of times, so that windows share compiled code."""
     turns = np.ptp(span) * float(mean_motion(model, conjunction.states[0])) / math.tau
     count = max(_FEWEST_TIMES, 1 << math.ceil(_TIMES_A_REVOLUTION * turns).bit_length())
-    return np.linspace(*span, min(count, 2**17))
+    return np.linspace(span[0], span[1], min(count, 2**17))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -187,7 +189,7 @@ class _Burns:
     def of(
         cls, model: Model, settings: Settings, conjunction: Conjunction, times: np.ndarray
     ) -> "_Burns":
-        x = np.asarray(conjunction.states[0])
+        x: Any = np.asarray(conjunction.states[0])
         signs = np.ones(6) if model.potentials or model.forces else np.asarray(prograde(x))
         orbit = _fly(model, signs * x, float(conjunction.time), times)
         states = signs[None] * np.asarray(orbit.states)
@@ -246,7 +248,9 @@ def _rtn(x: Array) -> Float[Array, "3 3"]:
 
 
 @compiled
-def _responses(mu: Array, x: Array, states: Array, transitions: Array) -> Float[Array, "T 6 3"]:
+def _responses(
+    mu: Array, x: Array, states: ArrayLike, transitions: ArrayLike
+) -> Float[Array, "T 6 3"]:
     """In AEqOE, in which a burn's drift along the curved track is linear."""
     signs = prograde(x)
     to_elements = with_jacobian(CHARTS["aeqoe"].from_state, Model(mu), 0.0, signs * x)[1]  # pyright: ignore[reportArgumentType]
@@ -255,7 +259,7 @@ def _responses(mu: Array, x: Array, states: Array, transitions: Array) -> Float[
 
 
 @compiled
-def _moved(mu: Array, conjunction: Conjunction, change: Float[Array, " 6"]) -> Conjunction:
+def _moved(mu: Array, conjunction: Conjunction, change: Float[ArrayLike, " 6"]) -> Conjunction:
     """With the first object's AEqOE changed, and its covariance the same in its own RTN axes."""
     x, P, chart, model = (
         conjunction.states[0],
@@ -271,5 +275,7 @@ def _moved(mu: Array, conjunction: Conjunction, change: Float[Array, " 6"]) -> C
 
 
 @compiled
-def _each_moved(mu: Array, conjunction: Conjunction, changes: Float[Array, "n 6"]) -> Conjunction:
+def _each_moved(
+    mu: Array, conjunction: Conjunction, changes: Float[ArrayLike, "n 6"]
+) -> Conjunction:
     return jax.vmap(lambda change: _moved(mu, conjunction, change))(changes)

@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from geqoe_jax.backend.tracing import stop_gradient
 from geqoe_jax.conjunction.encounter import Collision, Encounter, most_probable
 from geqoe_jax.conjunction.encounter_plane import log_probability_2d
 from geqoe_jax.conjunction.rate_integral import Integral, rate_integral
@@ -12,8 +13,8 @@ from geqoe_jax.numerics.masks import select
 from geqoe_jax.numerics.small_matrices import product, solve_positive
 from geqoe_jax.numerics.vec import Scalar
 
-_ITERATIONS = 8
-_ONE_PASS = 0.35  # of a period
+_ITERATIONS = 16
+_ONE_PASS, _NEXT_NODE = 0.35, 0.48  # of a period
 _SIDES = np.array([-1.0, 1.0])
 
 # The bounds of a brief encounter. Times are in radians of the orbit.
@@ -53,16 +54,13 @@ def if_brief(encounter: Encounter) -> tuple[Integral, Bool[Array, ""]]:
     moving = found.velocity @ found.velocity > 1e-30
     velocity = jnp.where(moving, found.velocity, 1.0)
     value = log_probability_2d(found.mean[:3], velocity, found.covariance[:3, :3], encounter.radius)
-    brief = (change < 1e-5) & _is_brief(
-        *lax.stop_gradient((encounter.time, encounter.states, found))
-    )
-    brief &= (found.time - 8 * found.duration > start) & (found.time + 8 * found.duration < end)
+    brief = (change < 1e-5) & _is_brief(*stop_gradient((encounter, found)))
     time = lax.stop_gradient(found.time)
     return Integral(value, jnp.array(-jnp.inf, float), time, jnp.array(True)), brief
 
 
 def _is_fast(states: Float[Array, "2 6"], velocity: Float[Array, " 3"]) -> Bool[Array, ""]:
-    """Whether the objects pass each other once, and well within a revolution."""
+    """Whether the objects pass each other once, at a node, and well within a revolution."""
     norm = jnp.linalg.norm
     miss, speed = norm(states[1, :3] - states[0, :3]), norm(velocity)
     first, second = jnp.cross(states[:, :3], states[:, 3:])
@@ -73,14 +71,18 @@ def _is_fast(states: Float[Array, "2 6"], velocity: Float[Array, " 3"]) -> Bool[
     )
 
 
-def _is_brief(closest: Scalar, states: Float[Array, "2 6"], found: Collision) -> Bool[Array, ""]:
-    P, rate = found.covariance, _rate(states)
+def _is_brief(encounter: Encounter, found: Collision) -> Bool[Array, ""]:
+    P, rate = found.covariance, _rate(encounter.states)
     S = P[:3, :3] + (1e-15 * jnp.trace(P[:3, :3]) + 1e-30) * jnp.eye(3)
     spread = jnp.trace(P[3:, 3:] - product(P[3:, :3], solve_positive(S, P[:3, 3:])))
+    margins = _SIDES * (encounter.window - found.time)
+    # The collision is at the node that the means are near, or at the only one in the window.
+    near = rate * jnp.abs(found.time - encounter.time) < _FARTHEST
     return (
-        _is_fast(states, found.velocity)
+        _is_fast(encounter.states, found.velocity)
+        & (near | (margins.max() < _NEXT_NODE * encounter.period))
+        & (margins.min() > 8 * found.duration)
         & (rate * found.duration < _LONGEST)
-        & (rate * jnp.abs(found.time - closest) < _FARTHEST)
         & (spread < _MOST_SPREAD**2 * jnp.sum(found.velocity**2))
     )
 

@@ -143,7 +143,7 @@ class ForecastPair(AbstractPair):
             found = _stacked(
                 [_state(f.elements, *row) for f, row in zip(self.forecasts, rows, strict=True)]
             )
-        return *found, covariances
+        return found[0], found[1], covariances
 
 
 def _state(elements: str, model: Model, t: Scalar, y: State) -> tuple[State, Float[Array, "6 6"]]:

@@ -25,6 +25,7 @@ from geqoe_jax.numerics.vec import Scalar
 
 _CELLS, _SPLITS = 48, 160  # to a revolution
 _ITERATIONS = 25
+_MOST_IN_TAIL = 24  # panels, where even their error is negligible
 _TOLERANCE, _WORST = 1e-3, 3e-2  # The relative error aimed at, and the most that is accepted.
 _PEAK = 8.0  # The half width of a narrow peak, in its standard deviations.
 _NOTHING = -1e300  # The logarithm of zero, with which arithmetic still works.
@@ -173,7 +174,8 @@ def _adapt(encounter: Encounter, span: Float[Array, " 2"], log_before: Scalar) -
 
     def unfinished(panels: _Panels) -> Array:
         total = jnp.logaddexp(log_before, logsumexp(panels.log_values))
-        rough = logsumexp(panels.log_errors) > total + allowance
+        error, evaluated = logsumexp(panels.log_errors), jnp.sum(panels.log_values > _NOTHING)
+        rough = (error > total + allowance) & ((error > _NEGLIGIBLE) | (evaluated < _MOST_IN_TAIL))
         return rough & (panels.count < len(panels.ends))
 
     def refine(panels: _Panels) -> _Panels:

@@ -57,7 +57,7 @@ def repaired(state: Float[np.ndarray, " 6"], covariance: Matrix, mu: float) -> t
     return (P + P.T) / 2, "; it ".join(done)
 
 
-def _lacks_velocity(P: np.ndarray) -> np.ndarray:
+def _lacks_velocity(P: np.ndarray) -> np.ndarray | np.bool:
     variances = np.diagonal(P, axis1=-2, axis2=-1)
     return variances[..., :3].any(axis=-1) & ~variances[..., 3:].any(axis=-1)
 

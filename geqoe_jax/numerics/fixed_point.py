@@ -68,25 +68,25 @@ def change_at_fixed_x(f: Callable, constants: list, tangents: list, x: T) -> T:
     return jax.jvp(lambda moved: f(eqx.combine(moved, fixed), x), (moved,), (motion,))[1]
 
 
-def linear_fixed_point(J: Callable[[T], T], b: T, limit: int) -> T:
+def linear_fixed_point(J: Callable[[T], T], b: T, limit: int, watch: Callable = _same) -> T:
     """Solve x = b + J(x), to rounding. JAX transposes and differentiates this as a linear solve."""
 
     def solve(matvec: Callable[[T], T], b: T) -> T:
         def improve(x: T) -> T:
             return jax.tree.map(lambda x, b, image: b + (x - image), x, b, matvec(x))
 
-        return iterate(improve, b, functools.partial(exceeds, 0.0), limit)[0]
+        def unsettled(x: T, change: T) -> Array:
+            return exceeds(0.0, jax.tree.map(watch, x), change)
+
+        return iterate(improve, b, unsettled, limit, watch)[0]
 
     return lax.custom_linear_solve(lambda x: jax.tree.map(jnp.subtract, x, J(x)), b, solve, solve)
 
 
 def exceeds(tolerance: Any, x: T, change: T) -> Array:
     """Whether the length of a change in x is above both the `tolerance` and rounding."""
-
-    def excess(x: Array, dx: Array) -> Array:  # A product is one kernel, and a long sum is three.
-        return jnp.vdot(dx, dx) - _ROUNDING**2 * jnp.vdot(x, x)
-
-    return sum(jax.tree.leaves(jax.tree.map(excess, x, change))) > tolerance**2
+    excess = jax.tree.map(lambda x, dx: jnp.sum(dx**2 - (_ROUNDING * x) ** 2), x, change)
+    return sum(jax.tree.leaves(excess)) > tolerance**2
 
 
 def iterate(

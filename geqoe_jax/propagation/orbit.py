@@ -1,6 +1,7 @@
 """One orbit, and its transition matrix."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -22,7 +23,7 @@ from geqoe_jax.motion.analytic.jacobian import element_jacobian
 from geqoe_jax.numerics.inputs import as_floats
 from geqoe_jax.numerics.masks import nan_unless
 from geqoe_jax.numerics.units import STATE
-from geqoe_jax.numerics.vec import Scalar
+from geqoe_jax.numerics.vec import Scalar, Vec
 from geqoe_jax.propagation.integrator.driver import Integration
 from geqoe_jax.propagation.integrator.method import MAX_STEPS, Method, as_method
 from geqoe_jax.propagation.orbit_system import CartesianSystem, GeqoeSystem
@@ -86,7 +87,7 @@ def propagate(
 
 def propagate_quietly(model: Model, x0: Any, times: Any, stm: bool, *options: Any) -> Orbit:
     """`propagate`, for a caller that reports failures itself."""
-    return to_orbit(model, solve(model, x0, times, stm, *options))
+    return _checked(_propagate, model, x0, times, stm, *options)
 
 
 class Solution(NamedTuple):
@@ -101,7 +102,13 @@ class Solution(NamedTuple):
     reason: Int[Array, " T"]
 
 
-def solve(
+def solve(model: Model, x0: Any, times: Any, stm: bool, *options: Any) -> Solution:
+    """`propagate_quietly`, for a caller that may not need `to_orbit`."""
+    return _checked(_solve, model, x0, times, stm, *options)
+
+
+def _checked(
+    integrate: Callable,
     model: Model,
     x0: Any,
     times: Any,
@@ -113,7 +120,7 @@ def solve(
     equations: str = "geqoe",
     jacobian: str = "autodiff",
     max_steps: int = MAX_STEPS,
-) -> Solution:
+) -> Any:
     """Check the arguments of `propagate`, and integrate."""
     if equations not in EQUATIONS:
         raise unknown_name("equations", equations, EQUATIONS)
@@ -123,10 +130,10 @@ def solve(
     x0 = as_floats(x0, "x0", (6,), unit=STATE, precious=True)
     method = as_method(Picard, solver, tolerance, step, max_steps)
     check_start(model, x0, t0)
-    solution, start = _solve(model, t0, x0, times, method, bool(stm), equations, jacobian)
+    result, start = integrate(model, t0, x0, times, method, bool(stm), equations, jacobian)
     if is_concrete(start) and int(start):
         raise state_error(model, start, x0)
-    return solution
+    return result
 
 
 def as_output_times(model: Model, times: Any) -> Float[Array, " T"]:
@@ -140,8 +147,10 @@ def check_start(model: Model, x0: State, t0: ArrayLike = 0.0) -> None:
     if not is_concrete(t0, x0, model.mu, model.radius):
         return
     x = np.asarray(x0)
-    r, v, H = np.linalg.norm(x[:3]), np.linalg.norm(x[3:]), np.cross(x[:3], x[3:])
-    if not (r * v * v < 2 * float(model.mu) and H[2] > -0.999999 * np.linalg.norm(H)):
+    position, velocity = Vec(*x[:3].tolist()), Vec(*x[3:].tolist())  # Floats are quickest.
+    r, H = math.sqrt(position @ position), position.cross(velocity)
+    bound = r * (velocity @ velocity) < 2 * float(model.mu)
+    if not (bound and H.z > -0.999999 * math.sqrt(H @ H)):
         to_geqoe(model, t0, x)
     if r < float(model.radius):
         raise state_error(model, int(Reason.IMPACT), x)
@@ -175,6 +184,13 @@ def _solve(
         y0 = jnp.append(x0, lax.stop_gradient(y0[3]))
     ys, reason = Integration(system, method, t0, system.start(y0), times).run(start)
     return Solution(t0, times, *system.parts(ys), to_elements if stm else None, reason), start
+
+
+@compiled
+def _propagate(model: Model, *arguments: Any) -> tuple[Orbit, Array]:
+    """As one program: a second call would add a fifth to the time of a day's orbit."""
+    solution, start = _solve(model, *arguments)
+    return to_orbit(model, solution), start
 
 
 @compiled

@@ -27,6 +27,7 @@ NODES = 48
 _MAX_ITERATIONS = 40
 _TAIL = 6
 _STEADY = 0.1
+_STRIDE = 11
 _MOST_FOR_JACOBIAN = 12  # variables
 
 _POINTS = -np.cos(np.pi * np.arange(NODES) / (NODES - 1))
@@ -193,7 +194,16 @@ def _slopes(rates: Callable, constants: list, y0: Array, guess: Array, tolerance
         return rates(constants, fence(y0[:, None] + _integrate(slopes)))
 
     guess = jnp.broadcast_to(guess[:, None], (len(y0), NODES))
-    return iterate(improve, guess, functools.partial(exceeds, tolerance), _MAX_ITERATIONS)
+
+    def unsettled(slopes: AtNodes, change: Array) -> Array:
+        return exceeds(tolerance / _STRIDE**0.5, _watched(slopes), change)
+
+    return iterate(improve, guess, unsettled, _MAX_ITERATIONS, _watched)
+
+
+def _watched(slopes: AtNodes) -> Array:
+    """Five nodes, the last among them, tell convergence. A sum over all is three more kernels."""
+    return lax.slice_in_dim(slopes, (NODES - 1) % _STRIDE, NODES, _STRIDE, axis=1)
 
 
 def _slopes_jvp(rates: Callable, primals: tuple, tangents: tuple) -> tuple:
@@ -219,7 +229,9 @@ _slopes.defjvp(_slopes_jvp, symbolic_zeros=True)
 
 def _linear_slopes(A: Callable[[AtNodes], AtNodes], b: AtNodes, parts: int = 1) -> AtNodes:
     """The slopes k that solve k = b + A ∫ k."""
-    return linear_fixed_point(lambda slopes: A(_integrate(slopes, parts)), b, _MAX_ITERATIONS)
+    return linear_fixed_point(
+        lambda slopes: A(_integrate(slopes, parts)), b, _MAX_ITERATIONS, _watched
+    )
 
 
 def _jacobians(rates: Callable[[AtNodes], AtNodes], nodes: AtNodes) -> Columns:

@@ -23,6 +23,7 @@ def run(words):
         return exit.code
 
 
+@pytest.mark.slow
 def test_a_small_covariance_in_kepler_motion_never_fails(capsys, folder):
     model = "--degree 0 --third-bodies none --sigmas 0.01,0.01,0.01,1e-5,1e-5,1e-5"
     assert run(f"in.opm {model} --revolutions 2 --step 10m --samples 30 --json --plot p.svg") == 0

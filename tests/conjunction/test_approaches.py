@@ -79,16 +79,19 @@ def test_every_approach_is_a_least_distance_of_the_orbits():
 def test_bent_clouds_agree_with_a_monte_carlo_where_the_2d_formula_does_not():
     approaches = gq.find_conjunctions(*forecasts(initials()), RADIUS)
     k = at_closest(approaches)
-    assert hits() > 0.01 and approaches.risk.probability[k] == pytest.approx(hits(), rel=0.1)
+    assert hits() > 0.005 and approaches.risk.probability[k] == pytest.approx(
+        hits(), rel=0.16
+    )  # 3 sigmas
     assert abs(gq.collision_probability(approaches[k], "2d").probability / hits() - 1) > 0.25
 
 
 def test_a_mixture_of_straight_parts_follows_the_curve_too():
     first, second = initials()
-    options = {"elements": "cartesian", "method": "mixture", "components": 48}
+    options = {"elements": "cartesian", "method": "mixture", "components": 192}
     mixture = gq.propagate_uncertainty(MODEL, second, TIMES, **options)
-    approaches = gq.find_conjunctions(forecasts([first])[0], mixture, RADIUS)
-    assert approaches.risk.probability[at_closest(approaches)] == pytest.approx(hits(), rel=0.12)
+    ours, bent = forecasts([first, second])
+    found, expected = (gq.find_conjunctions(ours, other, RADIUS) for other in (mixture, bent))
+    assert found.log_probability == pytest.approx(float(expected.log_probability), abs=0.02)
 
 
 @pytest.mark.filterwarnings("ignore:.*overlap already")
@@ -101,6 +104,24 @@ def test_a_slow_encounter_is_that_of_its_message_when_motion_is_two_body():
     )
     whole = gq.collision_probability(gq.Conjunction(states, covariances, 0.015), window=times[-1])
     assert approaches.log_probability == pytest.approx(float(whole.log_probability), abs=0.01)
+
+
+@pytest.mark.slow
+def test_noise_and_uncertain_parameters_reach_the_probability():
+    def log_probabilities(starts):
+        approaches = gq.find_conjunctions(*forecasts(starts), 0.02)
+        k = at_closest(approaches)
+        then = [gq.propagate_uncertainty(MODEL, g, approaches.times[k] + 0 * TIMES) for g in starts]
+        states = [f.states[0] for f in then]
+        P = [f.covariance_in("cartesian", linear=True)[0] for f in then]
+        direct = gq.collision_probability(gq.Conjunction(states, P, 0.02))
+        return float(approaches.risk.log_probability[k]), float(direct.log_probability)
+
+    first, second = initials(0.002)
+    loose = first.with_parameters(lambda m: m.forces[0].coefficient, sigma=0.02)
+    quiet, _ = log_probabilities([first, second])
+    found, direct = log_probabilities([loose.with_noise(gq.WhiteNoise([1e-6] * 3)), second])
+    assert found == pytest.approx(direct, abs=0.01) and abs(found - quiet) > 1
 
 
 def test_what_cannot_be_searched_is_named():

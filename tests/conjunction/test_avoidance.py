@@ -19,7 +19,7 @@ def hill(t):
 
 
 def best_on_a_grid(states, covariances, leads):
-    """The least size, over times and directions, at which a small disc's density meets the limit."""
+    """The least size, over times and directions, at which a small disc's mass meets the limit."""
     r, v = np.split(states[1] - states[0], 2)
     plane = np.linalg.svd(v[None])[2][1:]
     S = plane @ covariances.sum(axis=0)[:3, :3] @ plane.T

@@ -66,14 +66,17 @@ def test_a_slow_encounter_agrees_with_a_monte_carlo_and_the_2d_formula_does_not(
 @pytest.mark.parametrize("elements", ["aeqoe", pytest.param("equinoctial", marks=pytest.mark.slow)])
 def test_a_bent_cloud_agrees_with_a_monte_carlo_and_the_2d_formula_does_not(elements):
     states, covariances = made.bent()
-    first, second = draws(states, covariances, 40_000, elements)
+    first, second = draws(states, covariances, 150_000, elements)
     t = np.zeros(len(first))
     for _ in range(4):
         r, later = (made.kepler(second, t + h) - made.kepler(first, t + h) for h in (0.0, 1e-3))
         t -= 1e-3 * np.sum(r * (later - r), axis=1) / np.sum((later - r) ** 2, axis=1)
-    hits = np.mean(np.linalg.norm(r, axis=1) < 0.3)
-    assert probability(states, covariances, 0.3, elements=elements) == pytest.approx(hits, rel=0.12)
-    assert abs(probability(states, covariances, 0.3, "2d") / hits - 1) > 0.5
+    hits = np.mean(np.linalg.norm(r, axis=1) < 0.15)
+    assert hits > 0.002
+    assert probability(states, covariances, 0.15, elements=elements) == pytest.approx(
+        hits, rel=0.12
+    )
+    assert abs(probability(states, covariances, 0.15, "2d") / hits - 1) > 0.5
 
 
 @given(st.floats(0.05, 3.05), st.floats(-2, 2), st.floats(-1, 1.7), st.floats(-2.5, -1))

@@ -49,6 +49,7 @@ def test_a_covariance_ten_per_cent_off_is_rejected(leo, method, factor):
     assert gq.realism_statistic(leo.forecast(method), states)[:4].min() > 1.16
 
 
+@pytest.mark.slow
 def test_nonlinear_methods_last_longer(leo):
     model, initial = leo.model(), leo.gaussian()
     linear, quadratic, mixture = (

@@ -266,5 +266,5 @@ def _covariance(part: _Part, state: np.ndarray, tca: Epoch) -> tuple[np.ndarray,
             raise FileError(part.path, part.entries["X"].line, cause)
         axes = np.stack([state[:3], np.cross(normal, state[:3]), normal], axis=1)
         turn = block_diag(*[axes / np.linalg.norm(axes, axis=0)] * 2)
-    covariance = turn @ (1e-6 * from_triangle(terms)) @ turn.T
+    covariance = np.asarray(turn @ (1e-6 * from_triangle(terms)) @ turn.T)
     return (covariance + covariance.T) / 2, line

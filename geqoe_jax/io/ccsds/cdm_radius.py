@@ -51,7 +51,8 @@ def _commented(comments: Sequence[Entry], path: str) -> dict[str, tuple[float, i
         label, match = re.sub(r"[\s_-]", "", label.lower()), _VALUE.fullmatch(value.strip())
         for name, pattern in _NAMES.items():
             if match and re.fullmatch(pattern, label):
-                entry = Entry(match[1], comment.line, match[2] or match[3])
+                unit = re.sub(r"(?i)met(?:er|re)s?", "m", match[2] or match[3] or "")
+                entry = Entry(match[1], comment.line, unit)
                 if size := _size(entry, path):
                     found.setdefault(name, (size, comment.line))
     return found

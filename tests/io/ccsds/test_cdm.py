@@ -84,7 +84,7 @@ def test_earth_fixed_states_keep_the_inertial_axes_of_their_covariances(tmp_path
         + (4, "operator"),
         ("COMMENT Operator Hard Body Radius = 0.00 [m]\nCOMMENT Exclusion Volume Radius=1",) * 2
         + (2, "exclusion"),
-        ("", "COMMENT HBR = 1.5e1", 15, "HBR comment"),
+        ("", "COMMENT HBR: 1.5e1 meters", 15, "HBR comment"),
         ("HBR = 3 [m]", "", None, "for object 2"),
         ("", "", None, "for either object"),
     ],
