@@ -33,7 +33,7 @@ from geqoe_jax.uncertainty.prior import mean_motion
 
 METHODS = ("curved", "2d", "2d-max")
 _MOST_REVOLUTIONS = 1000
-_BLOCKS_A_TASK = 7
+_BLOCKS_A_TASK, _SWEEP = 7, 2**15
 
 
 class Settings(NamedTuple):
@@ -160,6 +160,8 @@ def _each(conjunction: Conjunction, settings: Settings) -> Risk:
     batch = conjunction.radius.shape
     if not batch:
         return _one(settings, conjunction)
+    if settings.method == "2d":
+        return _in_one_sweep(settings, conjunction)
     xp = np if is_concrete(conjunction) else jnp
     count = math.prod(batch)
     rows = jax.tree.map(lambda x: xp.asarray(x).reshape(count, *x.shape[len(batch) :]), conjunction)
@@ -180,6 +182,14 @@ def _as_window(window: Any) -> Any:
             f"window must be positive seconds, or (start, end) in that order, not {window!r:.60}."
         )
     return ends
+
+
+@eqx.filter_jit  # Not `compiled`: these kernels are wide enough for XLA to share among the cores.
+def _in_one_sweep(settings: Settings, conjunctions: Conjunction) -> Risk:
+    batch = conjunctions.radius.shape
+    rows = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), conjunctions)
+    risk = lax.map(lambda row: _one(settings, row), rows, batch_size=_SWEEP)
+    return jax.tree.map(lambda x: x.reshape(batch), risk)
 
 
 @compiled

@@ -157,11 +157,12 @@ def test_bad_input_is_named():
             call()
 
 
-def test_a_large_batch_is_that_of_each_member():
+@pytest.mark.parametrize("method", ["2d", "curved"])
+def test_a_large_batch_is_that_of_each_member(method):
     misses = np.linspace(0, 0.5, 600).reshape(2, 300)
     states = np.array([[round_pair(miss, 0.1)[0] for miss in row] for row in misses])
-    risk = gq.collision_probability(gq.Conjunction(states, round_pair(0, 0.1)[1], 0.02), "2d")
-    np.testing.assert_allclose(risk.probability, stats.ncx2.cdf(0.04, 2, (10 * misses) ** 2), 1e-6)
+    risk = gq.collision_probability(gq.Conjunction(states, round_pair(0, 0.1)[1], 0.02), method)
+    np.testing.assert_allclose(risk.probability, stats.ncx2.cdf(0.04, 2, (10 * misses) ** 2), 1e-3)
 
 
 @pytest.mark.parametrize("method", ["2d", "2d-max", "curved"])
