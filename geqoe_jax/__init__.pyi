@@ -3,10 +3,11 @@
 from . import plot
 from .backend.compiled import compiler_options
 from .backend.devices import device_options
-from .conjunction.approaches import Approaches, find_conjunctions
-from .conjunction.avoidance import Avoidance, plan_avoidance
+from .conjunction.avoidance.plan import Avoidance, plan_avoidance
 from .conjunction.conjunction import Conjunction
-from .conjunction.probability import Risk, collision_probability
+from .conjunction.forecasts.approaches import Approaches, find_conjunctions
+from .conjunction.probability import collision_probability
+from .conjunction.risk import Risk
 from .earth.epoch import Epoch
 from .earth.frames import change_frame
 from .earth.local import covariance_from_local, covariance_to_local

@@ -96,7 +96,7 @@ def _messages(args: argparse.Namespace, inputs: list[str]) -> int:
 
 
 def _message(message: Any, args: argparse.Namespace, needs_model: bool, inputs: list[str]) -> None:
-    from geqoe_jax.conjunction.avoidance import plan_avoidance
+    from geqoe_jax.conjunction.avoidance.plan import plan_avoidance
     from geqoe_jax.conjunction.probability import collision_probability
     from geqoe_jax.io.records import InitialOrbit, Spacecraft
 

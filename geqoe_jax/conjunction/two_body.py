@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from geqoe_jax.conjunction.encounter import AbstractPair
+from geqoe_jax.conjunction.methods.encounter import AbstractPair
 from geqoe_jax.elements.charts import with_jacobian
 from geqoe_jax.elements.convert import safe_from_state, safe_to_state
 from geqoe_jax.elements.geqoe import State

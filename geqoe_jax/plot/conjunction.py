@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
-from geqoe_jax.conjunction.avoidance import Avoidance
+from geqoe_jax.conjunction.avoidance.plan import Avoidance
 from geqoe_jax.conjunction.conjunction import Conjunction, as_conjunction
-from geqoe_jax.conjunction.encounter_plane import plane_axes
+from geqoe_jax.conjunction.methods.encounter_plane import plane_axes
 from geqoe_jax.errors import GeqoeError, Reason, StateError
 from geqoe_jax.plot.style import STYLES, axes_or_new, time_unit
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geqoe_jax.conjunction.approaches import Approaches, find_conjunctions
-from geqoe_jax.conjunction.avoidance import Avoidance, plan_avoidance
+from geqoe_jax.conjunction.avoidance.plan import Avoidance, plan_avoidance
+from geqoe_jax.conjunction.forecasts.approaches import Approaches, find_conjunctions
 from geqoe_jax.forces.manoeuvres import Impulse
 from geqoe_jax.forces.model import Model
 from geqoe_jax.realism.grid import check_count

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from geqoe_jax.conjunction import hard_body
+from geqoe_jax.conjunction.methods import hard_body
 
 log_disc, log_ball, log_entry_rate = map(
     jax.jit, (hard_body.log_disc, hard_body.log_ball, hard_body.log_entry_rate)

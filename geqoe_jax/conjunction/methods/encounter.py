@@ -5,7 +5,7 @@ part, the relative state is Gaussian, and the formulas for straight clouds hold 
 """
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -65,11 +65,16 @@ class Collision(NamedTuple):
 
 
 def most_probable(
-    encounter: Encounter, start: Scalar, bounds: tuple[Scalar, Scalar], limit: int
+    encounter: Encounter,
+    start: Scalar,
+    bounds: tuple[Scalar, Scalar],
+    limit: int,
+    wanted: Any = True,
 ) -> tuple[Collision, Scalar]:
     """The most probable collision at a time within the `bounds`, by Gauss-Newton from `start`.
 
-    Also the last change of its `remoteness`, after at most `limit` iterations.
+    Also the last change of its `remoteness`, after at most `limit` iterations. A member of a
+    batch that is not `wanted` keeps no other iterating.
     """
 
     def improve(guess: tuple[Scalar, Array, Collision]) -> tuple[Scalar, Array, Collision]:
@@ -105,7 +110,8 @@ def most_probable(
     blank = Collision(zero, jnp.zeros(6), jnp.zeros((6, 6)), jnp.zeros(3), zero, zero - 1)
     # As one vector, since JAX transposes a linear solve only if all of its leaves move.
     guess, unravel = ravel_pytree((jax.lax.stop_gradient(start), offsets, blank))
+    tolerance = jnp.where(wanted, _SETTLED, jnp.inf)
     solution, change = fixed_point(
-        lambda x: ravel_pytree(improve(unravel(x)))[0], guess, _SETTLED, limit, lambda x: x[-1]
+        lambda x: ravel_pytree(improve(unravel(x)))[0], guess, tolerance, limit, lambda x: x[-1]
     )
     return unravel(solution)[2], jnp.abs(change)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from geqoe_jax.conjunction.encounter import AbstractPair
+from geqoe_jax.conjunction.methods.encounter import AbstractPair
 from geqoe_jax.elements.charts import chart, for_chart, with_jacobian
 from geqoe_jax.elements.convert import safe_to_state
 from geqoe_jax.elements.geqoe import State

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from geqoe_jax.conjunction.hard_body import log_disc
+from geqoe_jax.conjunction.methods.hard_body import log_disc
 from geqoe_jax.numerics.small_matrices import product
 from geqoe_jax.numerics.vec import Scalar, Vec
 

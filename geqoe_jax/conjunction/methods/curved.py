@@ -6,9 +6,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from geqoe_jax.backend.tracing import stop_gradient
-from geqoe_jax.conjunction.encounter import Collision, Encounter, most_probable
-from geqoe_jax.conjunction.encounter_plane import log_probability_2d
-from geqoe_jax.conjunction.rate_integral import Integral, rate_integral
+from geqoe_jax.conjunction.methods.encounter import Collision, Encounter, most_probable
+from geqoe_jax.conjunction.methods.encounter_plane import log_probability_2d
+from geqoe_jax.conjunction.methods.rate_integral import Integral, rate_integral
 from geqoe_jax.numerics.masks import select
 from geqoe_jax.numerics.small_matrices import product, solve_positive
 from geqoe_jax.numerics.vec import Scalar
@@ -50,11 +50,13 @@ def if_brief(encounter: Encounter) -> tuple[Integral, Bool[Array, ""]]:
     It is the 2D formula, for the clouds as they lie at the most probable collision.
     """
     start, end = lax.stop_gradient(encounter.window)
-    found, change = most_probable(encounter, encounter.time, (start, end), _ITERATIONS)
+    states = lax.stop_gradient(encounter.states)
+    fast = _is_fast(states, states[1, 3:] - states[0, 3:])
+    found, change = most_probable(encounter, encounter.time, (start, end), _ITERATIONS, fast)
     moving = found.velocity @ found.velocity > 1e-30
     velocity = jnp.where(moving, found.velocity, 1.0)
     value = log_probability_2d(found.mean[:3], velocity, found.covariance[:3, :3], encounter.radius)
-    brief = (change < 1e-5) & _is_brief(*stop_gradient((encounter, found)))
+    brief = fast & (change < 1e-5) & _is_brief(*stop_gradient((encounter, found)))
     time = lax.stop_gradient(found.time)
     return Integral(value, jnp.array(-jnp.inf, float), time, jnp.array(True)), brief
 

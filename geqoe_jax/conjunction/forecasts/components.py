@@ -11,10 +11,10 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 
 from geqoe_jax.backend.tracing import stop_gradient
-from geqoe_jax.conjunction.curved import if_brief
-from geqoe_jax.conjunction.encounter import AbstractPair, Encounter
-from geqoe_jax.conjunction.interpolation import ForecastPair
-from geqoe_jax.conjunction.rate_integral import Integral, rate_integral
+from geqoe_jax.conjunction.forecasts.interpolation import ForecastPair
+from geqoe_jax.conjunction.methods.curved import if_brief
+from geqoe_jax.conjunction.methods.encounter import AbstractPair, Encounter
+from geqoe_jax.conjunction.methods.rate_integral import Integral, rate_integral
 from geqoe_jax.numerics.blocks import BLOCK
 from geqoe_jax.numerics.masks import select
 from geqoe_jax.numerics.small_matrices import product

@@ -14,12 +14,18 @@ from jaxtyping import Array, Bool, Float, Int
 from geqoe_jax.backend.compiled import compiled, on_host
 from geqoe_jax.backend.devices import follows_arrays
 from geqoe_jax.backend.tracing import is_concrete, stop_gradient
-from geqoe_jax.conjunction.components import SIGMAS, at_means, largest_sigma, sum_over_components
 from geqoe_jax.conjunction.conjunction import Conjunction, as_radius
-from geqoe_jax.conjunction.encounter import Encounter
-from geqoe_jax.conjunction.interpolation import ORDER, ForecastPair, Interpolated
-from geqoe_jax.conjunction.minima import Forecasts, local_minima, nearest, refined
-from geqoe_jax.conjunction.probability import Risk, shorter_period, warn_of_overlap
+from geqoe_jax.conjunction.forecasts.components import (
+    SIGMAS,
+    at_means,
+    largest_sigma,
+    sum_over_components,
+)
+from geqoe_jax.conjunction.forecasts.interpolation import ORDER, ForecastPair, Interpolated
+from geqoe_jax.conjunction.forecasts.minima import Forecasts, local_minima, nearest, refined
+from geqoe_jax.conjunction.from_states import shorter_period
+from geqoe_jax.conjunction.methods.encounter import Encounter
+from geqoe_jax.conjunction.risk import Risk, warn_of_overlap
 from geqoe_jax.earth.epoch import seconds_between
 from geqoe_jax.elements.geqoe import first_reason
 from geqoe_jax.errors import GeqoeError, Reason, SpanError, warn

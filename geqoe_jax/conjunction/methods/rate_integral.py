@@ -19,8 +19,8 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
-from geqoe_jax.conjunction.encounter import Collision, Encounter, most_probable
-from geqoe_jax.conjunction.hard_body import log_ball, log_entry_rate
+from geqoe_jax.conjunction.methods.encounter import Collision, Encounter, most_probable
+from geqoe_jax.conjunction.methods.hard_body import log_ball, log_entry_rate
 from geqoe_jax.numerics.vec import Scalar
 
 _CELLS, _SPLITS = 48, 160  # to a revolution

@@ -14,9 +14,10 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
 from geqoe_jax.backend.compiled import compiled
+from geqoe_jax.conjunction.avoidance.smallest_burn import LARGEST, crossing, descend, smallest_burn
 from geqoe_jax.conjunction.conjunction import Conjunction, as_conjunction
-from geqoe_jax.conjunction.probability import Settings, as_settings, report, risk_of
-from geqoe_jax.conjunction.smallest_burn import LARGEST, crossing, descend, smallest_burn
+from geqoe_jax.conjunction.from_states import Settings
+from geqoe_jax.conjunction.probability import as_settings, report, risk_of
 from geqoe_jax.conjunction.two_body import prograde
 from geqoe_jax.earth.local import EARTH_MU, local_axes
 from geqoe_jax.elements.charts import CHARTS, with_jacobian

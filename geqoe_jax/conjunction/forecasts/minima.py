@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from geqoe_jax.conjunction.interpolation import Interpolated
+from geqoe_jax.conjunction.forecasts.interpolation import Interpolated
 from geqoe_jax.numerics.vec import Scalar
 
 Forecasts = tuple[Interpolated, Interpolated]

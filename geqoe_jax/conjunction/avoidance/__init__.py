@@ -1,0 +1,1 @@
+"""Planning a burn against a conjunction."""

@@ -1,0 +1,1 @@
+"""Screening two forecasts against each other."""

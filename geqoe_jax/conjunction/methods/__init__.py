@@ -1,0 +1,1 @@
+"""The formulas: the 2D probability, the most probable collision, and the rate integral."""
