@@ -249,9 +249,7 @@ def _rtn(x: Array) -> Float[Array, "3 3"]:
 
 
 @compiled
-def _responses(
-    mu: Array, x: Array, states: ArrayLike, transitions: ArrayLike
-) -> Float[Array, "T 6 3"]:
+def _responses(mu: Array, x: Array, states: Any, transitions: Any) -> Float[Array, "T 6 3"]:
     """In AEqOE, in which a burn's drift along the curved track is linear."""
     signs = prograde(x)
     to_elements = with_jacobian(CHARTS["aeqoe"].from_state, Model(mu), 0.0, signs * x)[1]  # pyright: ignore[reportArgumentType]

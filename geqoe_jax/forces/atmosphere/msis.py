@@ -5,6 +5,8 @@ on axes that follow the mean Sun, where the diurnal bulge stands still. The coef
 B-spline in time, which also rounds off the steps of the indices.
 """
 
+import functools
+import itertools
 import math
 import os
 from typing import Any, Self
@@ -30,8 +32,11 @@ _STEP = 1800.0  # s: six samples to each value of ap
 _MOST_YEARS = 3
 _FEWEST_ROWS = 128
 _DEGREE, _ORDER = 8, 4
+_TERMS = (_DEGREE + 1) * (2 * _ORDER + 1) - _ORDER * (_ORDER + 1)
 _LATITUDES, _LOCAL_TIMES = 10, 9
-_HEIGHTS = np.array([80, 100, 115, 135, 160, 190, 235, 300, 400, 520, 660, 820, 1050, 1450, 2500.0])
+_HEIGHTS = np.array(
+    [80, 100, 115, 135, 160, 190, 220, 255, 310, 400, 520, 660, 820, 1050, 1450, 2500.0]
+)
 _KNOTS, _WIDTHS = _HEIGHTS[1:-1], np.diff(_HEIGHTS)[:-1]
 _SCALE_HEIGHT = 1000.0  # km, above the last height
 _DENSEST = math.log(1e3)  # A trial step deep into the ground must not overflow.
@@ -43,7 +48,7 @@ class _Expansion(eqx.Module):
     start: Scalar
     last: Scalar
     axes: Float[Array, "rows 3 3"]
-    coefficients: Float[Array, "rows heights directions"]
+    coefficients: Float[Array, "rows directions heights"]
 
     def at(self, t: Scalar) -> tuple[Array, Array]:
         """The axes and the coefficients. Beyond the rows they stay as at the end."""
@@ -109,7 +114,7 @@ class NRLMSISE00(AbstractDependent):
         axes, coefficients = self.expansion.at(jnp.asarray(t, float))
         direction = fence(to_axes(rows(axes), Vec.of(r).unit()))
         within = jnp.minimum(height, _HEIGHTS[-1])
-        profile = coefficients @ fence(jnp.stack(_angular(direction)))
+        profile = fence(_angular(direction, jnp.split(coefficients.ravel(), _TERMS)))
         log = profile @ _vertical(jnp, within) - (height - within) / _SCALE_HEIGHT
         return jnp.exp(jnp.minimum(log, _DENSEST))
 
@@ -118,14 +123,16 @@ class NRLMSISE00(AbstractDependent):
         return "NRLMSISE-00 atmosphere"
 
 
-def _angular(u: Vec) -> list:
-    """Polynomials that span the spherical harmonics of a unit vector, to `_DEGREE` and `_ORDER`."""
-    terms, cos, sin = [], 1 + 0 * u.x, 0 * u.x
+def _angular(u: Vec, coefficients: Any) -> Any:
+    """A sum of polynomials that span the spherical harmonics of a unit vector, to `_DEGREE` and
+    `_ORDER`. Each coefficient is a vector, so Horner's rule is one kernel that vectorises."""
+    terms, cos, sin, total = iter(coefficients), 1.0, 0.0, 0.0
     for m in range(_ORDER + 1):
-        waves = [cos, sin] if m else [cos]
-        terms += [wave * u.z**k for wave in waves for k in range(_DEGREE - m + 1)]
+        for wave in [cos, sin] if m else [cos]:
+            own = itertools.islice(terms, _DEGREE - m + 1)
+            total += wave * functools.reduce(lambda higher, term: higher * u.z + term, own)
         cos, sin = cos * u.x - sin * u.y, sin * u.x + cos * u.y
-    return terms
+    return total
 
 
 def _vertical(xp: Any, height: Any) -> Any:
@@ -150,7 +157,7 @@ def _expand(weather: SpaceWeather, epoch: Epoch, start: float, end: float) -> _E
     latitude, hour_angle = (part.ravel() for part in _directions())
     across = np.cos(latitude)
     unit = Vec(across * np.cos(hour_angle), across * np.sin(hour_angle), np.sin(latitude))  # pyright: ignore
-    to_angular = np.linalg.pinv(np.stack(_angular(unit), axis=1))
+    to_angular = np.linalg.pinv(_angular(unit, np.eye(_TERMS)[..., None]).T)
     to_vertical = np.linalg.inv([_vertical(np, height) for height in _HEIGHTS])
     sun = np.pi - math.tau * _seconds_of_day(dates) / 86400  # the mean Sun's longitude
 
@@ -162,7 +169,7 @@ def _expand(weather: SpaceWeather, epoch: Epoch, start: float, end: float) -> _E
         where = np.full(n, dates[k]), *(part.ravel() for part in places)
         found = _pymsis().calculate(*where, *drivers, version=0, geomagnetic_activity=-1)
         density = found[:, 0].astype(float).reshape(places[0].shape)
-        return to_vertical @ (to_angular @ np.log(_mended(density, dates[k]))).T
+        return to_angular @ np.log(_mended(density, dates[k])) @ to_vertical.T
 
     cos, sin, zero = np.cos(sun), np.sin(sun), 0 * sun
     turn = np.array([[cos, sin, zero], [-sin, cos, zero], [zero, zero, zero + 1]])
