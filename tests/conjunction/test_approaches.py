@@ -85,6 +85,7 @@ def test_bent_clouds_agree_with_a_monte_carlo_where_the_2d_formula_does_not():
     assert abs(gq.collision_probability(approaches[k], "2d").probability / hits() - 1) > 0.25
 
 
+@pytest.mark.slow
 def test_a_mixture_of_straight_parts_follows_the_curve_too():
     first, second = initials()
     options = {"elements": "cartesian", "method": "mixture", "components": 192}

@@ -44,7 +44,9 @@ def test_the_burn_is_within_a_per_cent_of_a_grid_search(leads):
     assert -leads[-1] <= plan.time <= -leads[0]
 
 
-@pytest.mark.parametrize("case", [made.bent(), made.slow()], ids=["bent", "slow"])
+@pytest.mark.parametrize(
+    "case", [made.bent(), pytest.param(made.slow(), marks=pytest.mark.slow)], ids=["bent", "slow"]
+)
 @pytest.mark.filterwarnings("ignore:.*overlap already")
 def test_flying_the_burn_gives_the_probability_promised(case):
     states, covariances = case
